@@ -1,0 +1,241 @@
+"""The skeleton of an estimator: fit, results and summary."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, TypedDict, TypeVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from sklong._base.storage import Stored
+from sklong._core.arrays import Array
+from sklong._notes import recording
+from sklong._panel.history import History, remember
+from sklong._panel.messages import check_choice, check_flag, check_number, listing, show
+from sklong._panel.panel import Panel, Schema
+from sklong._panel.reading import Spec, read_new, read_training
+from sklong._results.summary import Summary
+from sklong._results.table import critical_value, exponentiated, tidy
+
+Self = TypeVar("Self", bound="PanelEstimator")
+
+_FITTED = ("_schema", "_report", "_history", "_state", "_likelihood")  # all the private fitted state
+_RATIOS = {"logit": "odds ratios", "log": "ratios of means (risks or rates)", "cloglog": "hazard ratios"}
+
+
+class Report(TypedDict):
+    """What the summary says beside the table. Plain data: it is part of the stored format."""
+
+    title: str
+    facts: dict[str, str]
+    notes: list[str]
+    df: float | None  # of t; None for the normal
+    link: str  # decides what exponentiated coefficients mean
+
+
+class PanelEstimator(Stored, BaseEstimator):
+    """A subclass supplies `_spec`, `_fit`, `_marginal` and `_conditional`, and keeps only plain data when fitted."""
+
+    # Under metadata routing, keys reach the estimator without a set_fit_request call.
+    __metadata_request__fit: ClassVar = {"groups": True, "time": True}
+
+    _cov_types: ClassVar[tuple[str, ...]] = ()
+    _keyed_marginal: ClassVar[bool] = False  # marginal predictions need subject and time
+    _no_conditional: ClassVar[str | None] = None  # why there are no conditional predictions
+
+    subject: Any
+    time: Any
+    formula: str | None
+    fit_intercept: bool
+    missing: str
+    cov_type: str
+    max_iter: int
+    tol: float
+    verbose: int
+
+    _schema: Schema
+    _report: Report
+    _history: History | None
+
+    def _spec(self) -> Spec:
+        """Check the arguments, and say what to read. Subclasses extend this with `dataclasses.replace`."""
+        check_choice("missing", self.missing, ("raise", "drop"))
+        check_choice("cov_type", self.cov_type, self._cov_types)
+        check_flag("fit_intercept", self.fit_intercept)
+        check_flag("keep_history", getattr(self, "keep_history", False))
+        check_number("max_iter", self.max_iter, 1, whole=True)
+        check_number("tol", self.tol, 0)
+        design = getattr(self, "design", None)
+        if design is not None and self.cov_type != "robust":
+            raise ValueError(
+                f"With design=, standard errors come from the design, so cov_type={self.cov_type!r} does not apply. "
+                'Leave cov_type at "robust".'
+            )
+        owner = type(self).__name__
+        return Spec(owner, self.subject, self.time, self.formula, self.fit_intercept, self.missing, design=design)
+
+    def _fit(self, panel: Panel) -> None:
+        """Estimate, and call `_set_results` and perhaps `_remember`."""
+        raise NotImplementedError
+
+    def _marginal(self, panel: Panel, params: Array) -> list[Array]:
+        """Per response, in panel order: (rows, classes) probabilities or (rows,) means.
+
+        `params` is laid out like ``params_``. The delta method differentiates by it, so use no other copy of it.
+        """
+        raise NotImplementedError
+
+    def _conditional(self, panel: Panel) -> list[Array]:
+        """The same given strictly earlier outcomes: those in ``panel.y`` and in the history."""
+        raise NotImplementedError
+
+    def fit(self: Self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            One row per subject and wave, in any order.
+        y : array-like of shape (n_rows,) or (n_rows, n_responses)
+            Outcomes, matched to X by position.
+        sample_weight : array-like of shape (n_rows,), optional
+            Sampling weights, which multiply a subject's contribution. Only their ratios matter.
+        groups, time : array-like of shape (n_rows,), optional
+            Subject and time of each row. Each is used only if ``subject`` or ``time`` names no column.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            panel = read_training(self._spec(), X, y, sample_weight, groups, time)
+            self._set_schema(panel.schema, len(panel), panel.n_subjects)
+            self._fit(panel)
+        return self
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Start from no fitted state, leave none after an error, and keep the notes."""
+        self._forget()
+        try:
+            with recording() as notes:
+                yield
+        except BaseException:
+            self._forget()
+            raise
+        self._report["notes"] = notes
+
+    def _forget(self) -> None:
+        for name in list(vars(self)):
+            if (name.endswith("_") and not name.startswith("_")) or name in _FITTED:
+                delattr(self, name)
+
+    def _set_schema(self, schema: Schema, n_rows: int, n_subjects: int) -> None:
+        self._schema, self._history = schema, None
+        self.n_rows_, self.n_subjects_ = n_rows, n_subjects
+        self.waves_ = schema["grid"]["labels"]
+        self.n_features_in_ = len(schema["columns"])
+        if schema["named"] and all(isinstance(label, str) for label in schema["columns"]):
+            self.feature_names_in_ = np.array(schema["columns"], dtype=object)
+        if (classes := schema["target"]["classes"]) is not None:
+            self.classes_ = classes[0] if len(classes) == 1 else list(classes)
+
+    def _set_results(
+        self,
+        index: pd.Index,
+        params: Array,
+        covariance: Array,
+        *,
+        title: str,
+        facts: dict[str, str],
+        link: str,
+        converged: bool,
+        n_iter: int,
+        df: float | None = None,
+    ) -> None:
+        """Store the estimates. NaN on the diagonal of `covariance` marks a parameter with no standard error."""
+        unknown = np.isnan(np.diag(covariance))
+        covariance = np.where(unknown[:, None] | unknown, np.nan, (covariance + covariance.T) / 2)
+        self.params_ = pd.Series(params, index=index, name="estimate")
+        self.std_errors_ = pd.Series(np.sqrt(np.maximum(np.diag(covariance), 0)), index=index, name="std_error")
+        self.cov_params_ = pd.DataFrame(covariance, index=index, columns=index)
+        self.converged_, self.n_iter_ = bool(converged), int(n_iter)
+        facts = {"Data": self._describe_data(), **self._describe_target(), **facts}
+        facts["Converged"] = f"{'yes' if converged else 'NO'}, after {n_iter} iteration{'' if n_iter == 1 else 's'}"
+        self._report = Report(title=title, facts=facts, notes=[], df=df, link=link)
+
+    def _describe_data(self) -> str:
+        return f"{self.n_rows_:,} rows, {self.n_subjects_:,} subjects, {len(self.waves_):,} waves"
+
+    def _describe_target(self) -> dict[str, str]:
+        names, classes = self._schema["target"]["names"], self._schema["target"]["classes"]
+        if classes is None:
+            return {"Response": ", ".join(names)}
+        if all(len(known) == 2 for known in classes):
+            return {
+                "Event": "; ".join(
+                    f"{n} = {show(c[1])} (not {show(c[0])})" for n, c in zip(names, classes, strict=True)
+                )
+            }
+        return {"Categories": "; ".join(f"{n}: {listing(c, 12)}" for n, c in zip(names, classes, strict=True))}
+
+    def _remember(self, panel: Panel, values: Array) -> None:
+        if getattr(self, "keep_history", False):
+            self._history = remember(panel, values)
+
+    def _outputs(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
+        """Predictions per response, in the order of X."""
+        check_is_fitted(self)
+        if observed is not None and self._no_conditional:
+            raise ValueError(self._no_conditional)
+        keyed = observed is not None or self._keyed_marginal
+        panel = read_new(self._schema, X, keyed=keyed, observed=observed, groups=groups, time=time)
+        if not len(panel):
+            classes = self._schema["target"]["classes"]
+            parts = [np.empty(0)] if classes is None else [np.empty((0, len(known))) for known in classes]
+        elif observed is None:
+            parts = self._marginal(panel, self.params_.to_numpy())
+        else:
+            parts = self._conditional(panel)
+        return [panel.in_input_order(part) for part in parts]
+
+    @property
+    def _responses(self) -> list[str]:
+        return self._schema["target"]["names"]
+
+    def _scoring_target(self, X: Any, y: Any) -> Any:
+        """y on the scale of the predictions."""
+        return y
+
+    def summary(self, level: float = 0.95, exponentiate: bool = False) -> Summary:
+        """The estimates with their tests and confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Confidence level.
+        exponentiate : bool, default=False
+            Give estimates and intervals as ratios, such as odds ratios. Standard errors stay on the log scale.
+
+        Returns
+        -------
+        Summary
+        """
+        check_is_fitted(self)
+        report = self._report
+        critical_value(level, report["df"])
+        table, notes = self._table(level, exponentiate)
+        law = "normal" if report["df"] is None else f"t with {report['df']:g} degrees of freedom"
+        facts = report["facts"] | {"Intervals": f"{100 * level:g}%, {law}"}
+        return Summary(report["title"], facts, table, notes + report["notes"])
+
+    def _table(self, level: float, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:
+        """The summary's table, and the notes on how to read it."""
+        table = tidy(self.params_, self.std_errors_, self.params_.index, level, self._report["df"])
+        if not exponentiate:
+            return table, []
+        link = self._report["link"]
+        meaning = _RATIOS.get(link, f"exp(coefficient), which under the {link} link is no odds ratio or risk ratio")
+        return exponentiated(table), [f"Estimates and intervals are {meaning}. Standard errors are on the log scale."]

@@ -1,0 +1,149 @@
+"""The prediction methods of classifiers and regressors."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import r2_score
+
+from sklong._base.estimator import PanelEstimator
+from sklong._core.arrays import Array
+from sklong._panel import targets
+from sklong._panel.frames import as_column, as_frame
+from sklong._panel.weights import read_weights
+
+_ROUTED = {"observed": True, "groups": True, "time": True}
+
+
+def two_columns(event: Array) -> Array:
+    """The probability of the event as the two columns of ``predict_proba``."""
+    return np.column_stack([1 - event, event])
+
+
+def likeliest(probabilities: list[Array], classes: list[Array]) -> Array:
+    """The most probable class, a column per response, and NaN where the probabilities are."""
+    columns = []
+    for proba, known in zip(probabilities, classes, strict=True):
+        labels, empty = known[np.argmax(proba, axis=1)], np.isnan(proba[:, 0])
+        if empty.any():
+            labels = labels.astype(float if known.dtype.kind in "iuf" else object)
+            labels[empty] = np.nan
+        columns.append(labels)
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+
+class _Scored(PanelEstimator):
+    __metadata_request__score: ClassVar = {"groups": True, "time": True}
+    __metadata_request__predict: ClassVar = _ROUTED
+    __metadata_request__predict_proba: ClassVar = _ROUTED
+
+    def _scored_rows(self, X: Any, y: Any, sample_weight: Any, predicted: Array) -> tuple[Array, Array, Array]:
+        """Encoded outcomes, which of their cells can be scored, and row weights."""
+        frame, _ = as_frame(X)
+        outcomes = targets.as_outcomes(self._scoring_target(X, y), frame)
+        truth = targets.encode(self._schema["target"], outcomes, unseen="wrong")
+        known = ~np.isnan(truth) & ~np.isnan(predicted)
+        if not known.any():
+            raise ValueError("No row has both an outcome and a prediction, so there is nothing to score.")
+        if sample_weight is None:
+            return truth, known, np.ones(len(frame))
+        return truth, known, read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
+
+
+class PanelClassifier(ClassifierMixin, _Scored):
+    def predict_proba(self, X: Any, *, observed: Any = None, groups: Any = None, time: Any = None) -> Any:
+        """Class probabilities: marginal, or conditional on each subject's earlier outcomes.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            Rows in any order.
+        observed : array-like shaped like y, optional
+            Outcomes of these rows, NaN where not known. Each row's prediction then also uses its subject's outcomes at
+            strictly earlier waves, from here or from the training data.
+        groups, time : array-like of shape (n_rows,), optional
+            The keys, if ``fit`` took them as arguments.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes), or a list with one per response
+            In the order of X and of ``classes_``. NaN for a row that ``missing="drop"`` leaves out.
+        """
+        parts = self._outputs(X, observed, groups, time)
+        return parts[0] if len(parts) == 1 else parts
+
+    def predict(self, X: Any, *, observed: Any = None, groups: Any = None, time: Any = None) -> Any:
+        """The most probable class. The arguments are those of `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_responses)
+        """
+        return likeliest(self._outputs(X, observed, groups, time), self._schema["target"]["classes"] or [])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None) -> float:
+        """Accuracy of the marginal predictions, skipping empty cells.
+
+        With several responses a row is right when all its known cells are, as in scikit-learn.
+
+        Returns
+        -------
+        float
+        """
+        parts = self._outputs(X, None, groups, time)
+        predicted = np.column_stack([np.where(np.isnan(part[:, 0]), np.nan, part.argmax(axis=1)) for part in parts])
+        truth, known, weight = self._scored_rows(X, y, sample_weight, predicted)
+        return float(np.average(((truth == predicted) | ~known).all(axis=1), weights=weight * known.any(axis=1)))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags
+
+
+class JointClassifier(PanelClassifier):
+    """A classifier of one or more responses at once."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = tags.classifier_tags.multi_label = True
+        return tags
+
+
+class PanelRegressor(RegressorMixin, _Scored):
+    def predict(self, X: Any, *, observed: Any = None, groups: Any = None, time: Any = None) -> Any:
+        """Expected outcomes: marginal, or conditional on each subject's earlier ones.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            Rows in any order.
+        observed : array-like of shape (n_rows,), optional
+            Outcomes of these rows, NaN where not known. Each row's prediction then also uses its subject's outcomes at
+            strictly earlier waves, from here or from the training data.
+        groups, time : array-like of shape (n_rows,), optional
+            The keys, if ``fit`` took them as arguments.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            In the order of X; proportions for binomial data. NaN for a row that ``missing="drop"`` leaves out.
+        """
+        return self._outputs(X, observed, groups, time)[0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None) -> float:
+        """R² of the marginal predictions, skipping empty cells. Successes are scored as proportions.
+
+        Returns
+        -------
+        float
+        """
+        predicted = self._outputs(X, None, groups, time)[0][:, None]
+        truth, known, weight = self._scored_rows(X, y, sample_weight, predicted)
+        return float(r2_score(truth[known], predicted[known], sample_weight=weight[known[:, 0]]))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags

@@ -1,0 +1,27 @@
+"""The stored format of fitted estimators."""
+
+from collections.abc import Callable
+from typing import Any
+
+FORMAT = 1
+# MIGRATIONS[n](class name, state) turns a state of format n into one of format n + 1.
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {}
+
+
+class Stored:
+    """Stamps pickles with their format, and brings older ones up to date. Goes before BaseEstimator."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sklong_format": FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        stored = state.pop("_sklong_format")
+        if stored > FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {stored}, and this release of sklong reads formats "
+                f"up to {FORMAT}. Upgrade sklong."
+            )
+        for version in range(stored, FORMAT):
+            state = MIGRATIONS[version](type(self).__name__, state)
+        vars(self).update(state)

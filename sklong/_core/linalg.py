@@ -1,0 +1,52 @@
+"""Small symmetric matrices."""
+
+import numpy as np
+
+from sklong._core.arrays import Array
+
+SINGULAR = 1e-6  # a correlation matrix with a smaller eigenvalue is repaired
+REPAIRED = 1e-3  # the least eigenvalue after a repair
+
+
+def inverse_root(matrix: Array, cutoff: float = 1e-13) -> Array:
+    """W, of shape (size, rank), with W' M W = I, so that W W' is a generalised inverse.
+
+    Rank is judged on the correlation scale, which makes it indifferent to units.
+    """
+    diagonal = np.diag(matrix)
+    spread = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    values, vectors = np.linalg.eigh(matrix / np.outer(spread, spread))
+    keep = values > cutoff * values.max(initial=0.0)
+    return vectors[:, keep] / np.sqrt(values[keep]) / spread[:, None]
+
+
+def inverse(matrix: Array) -> Array:
+    """A generalised inverse of a positive semi-definite matrix."""
+    root = inverse_root(matrix)
+    return root @ root.T
+
+
+def to_correlation(covariance: Array) -> Array:
+    spread = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(spread, spread)
+
+
+def repair_correlation(matrix: Array) -> tuple[Array, bool]:
+    """A positive definite correlation matrix near `matrix`, and whether it differs.
+
+    Negative eigenvalues are reflected, not cut to zero: a nearly singular result would give one contrast all the
+    weight.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] >= SINGULAR:
+        return matrix, False
+    return to_correlation((vectors * np.maximum(np.abs(values), REPAIRED)) @ vectors.T), True
+
+
+def solve_lower(factor: Array, values: Array) -> Array:
+    """Forward substitution for a stack of lower triangles (n, m, m) and right-hand sides (n, m, k)."""
+    out = np.empty(values.shape)
+    for j in range(factor.shape[1]):
+        known = factor[:, j : j + 1, :j] @ out[:, :j]
+        out[:, j] = (values[:, j] - known[:, 0]) / factor[:, j, j, None]
+    return out

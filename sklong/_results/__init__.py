@@ -1,0 +1,1 @@
+"""Tables of estimates, summaries and tests."""

@@ -1,0 +1,75 @@
+"""A fit's summary, as text and as HTML."""
+
+import textwrap
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from sklong._public import public
+
+
+@public("sklong")
+class Summary:
+    """What an estimator's ``summary`` returns. It prints as text and renders in a notebook.
+
+    Attributes
+    ----------
+    title : str
+        The model.
+    facts : dict of str to str
+        The data, the model's settings and its fit.
+    table : DataFrame
+        One row per term: ``estimate, std_error, statistic, p_value, conf_low, conf_high``.
+    notes : list of str
+        What a reader of the table must know, the fit's warnings included.
+
+    Examples
+    --------
+    >>> from sklong import GEEClassifier
+    >>> from sklong.datasets import load_ohio
+    >>> df = load_ohio()
+    >>> gee = GEEClassifier(subject="id", time="age", formula="age + smoke").fit(df, df["wheeze"])
+    >>> gee.summary(exponentiate=True).table["estimate"].round(2).to_dict()
+    {'Intercept': 0.15, 'age': 0.89, 'smoke': 1.31}
+    """
+
+    def __init__(self, title: str, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> None:
+        self.title = title
+        self.facts = facts
+        self.table = table
+        self.notes = notes
+
+    def _cells(self) -> pd.DataFrame:
+        cells = self.table.map(_number)
+        cells["p_value"] = self.table["p_value"].map(lambda p: "<0.0001" if p < 1e-4 else _number(p, small=0.0))
+        return cells
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts), default=0)
+        lines = [self.title, *(f"  {name:<{width}}  {value}" for name, value in self.facts.items())]
+        with pd.option_context("display.max_colwidth", None):
+            lines += ["", self._cells().to_string(index_names=False)]
+        if self.notes:
+            lines += [
+                "",
+                *(textwrap.fill(note, 110, initial_indent="- ", subsequent_indent="  ") for note in self.notes),
+            ]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        facts = "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in self.facts.items())
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        with pd.option_context("display.max_colwidth", None):
+            table = self._cells().to_html(escape=True, index_names=False)
+        # The two classes stop MathJax from reading a pair of dollar signs in a name as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(self.title)}</strong>'
+            f"<table>{facts}</table>{table}<ul>{notes}</ul></div>"
+        )
+
+
+def _number(value: float, small: float = 1e-3) -> str:
+    if np.isnan(value):
+        return "-"
+    return f"{value:.4f}" if value == 0 or small <= abs(value) < 1e6 else f"{value:.3e}"
