@@ -1,0 +1,234 @@
+"""GEEClassifier and GEERegressor."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklong._core.arrays import Array
+from sklong._core.marginal import Rule
+from sklong._gee import base, moments, outcomes
+from sklong._panel.design import SurveyDesign
+from sklong._panel.messages import check_number, listing, show
+from sklong._panel.panel import Schema
+from sklong._public import public
+
+_TEXTS = {
+    "corr_arguments": """\
+corr : str or array-like, default="independence"
+    The working correlation: ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"markov"`` (decays with elapsed
+    time), ``"toeplitz"``, ``"unstructured"``, or a fixed matrix with one row per wave. A DataFrame is matched to the
+    waves by its labels, and may cover more of them.
+max_lag : int, optional
+    Under toeplitz, the correlation is zero past this lag. By default every lag is estimated.""",
+    "marginal_arguments": base.ARGUMENTS,
+    "marginal_attributes": base.ATTRIBUTES,
+    "family_arguments": outcomes.FAMILY_ARGUMENTS,
+}
+
+
+class _GEE(base.MarginalEstimator):
+    _method = "GEE"
+    _structures = ("independence", "exchangeable", "ar1", "markov", "toeplitz", "unstructured")
+
+    max_lag: int | None
+
+    def _structure(self) -> str:
+        if self.max_lag is not None:
+            check_number("max_lag", self.max_lag, 1, whole=True)
+        return "fixed" if np.ndim(self.corr) else super()._structure()
+
+    def _rule(self, schema: Schema, n_subjects: int) -> Rule | None:
+        waves = schema["grid"]["labels"]
+        match self._state["corr"]:
+            case "exchangeable":
+                return moments.ExchangeableMoments()
+            case "ar1":
+                return moments.AutoregressiveMoments()
+            case "markov":
+                return moments.MarkovMoments()
+            case "toeplitz":
+                return moments.ToeplitzMoments(len(waves), min(self.max_lag or len(waves), len(waves) - 1))
+            case "unstructured":
+                return moments.UnstructuredMoments(len(waves))
+            case "fixed":
+                return moments.Fixed(_fixed_matrix(self.corr, waves))
+        return None
+
+
+def _fixed_matrix(corr: Any, waves: pd.Index) -> Array:
+    size = len(waves)
+    if isinstance(corr, pd.DataFrame) and corr.index.equals(corr.columns) and list(corr.index) != list(range(size)):
+        at = corr.index.get_indexer(waves)
+        if (at < 0).any():
+            raise ValueError(f"corr has no row for the wave {show(waves[np.argmax(at < 0)])}. Label it with the times.")
+        at = np.concatenate([at, np.arange(at.max() + 1, len(corr))])  # later waves serve forecasts
+        corr, size = corr.iloc[at, at], len(at)
+    matrix = np.array(corr, dtype=float)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"A fixed corr needs one row and column per wave, but it has shape {matrix.shape} and there are {size} "
+            f"waves ({listing(waves)}). A DataFrame labelled by time may cover more waves than the data."
+        )
+    symmetric = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] < 1e-10:
+        raise ValueError("A fixed corr must be symmetric and positive definite, with ones on its diagonal.")
+    return (matrix + matrix.T) / 2
+
+
+@public("sklong", **_TEXTS)
+class GEEClassifier(outcomes.MarginalClassifier, _GEE):
+    """Generalised estimating equations for a binary outcome.
+
+    Coefficients are population-averaged. Their robust standard errors hold whether or not the working correlation is
+    right; conditional predictions do depend on it.
+
+    Parameters
+    ----------
+    {data arguments}
+    {corr arguments}
+    link : {"logit", "probit", "cloglog", "log", "identity"}, default="logit"
+        The link between the probability and the linear predictor.
+    {marginal arguments}
+    {design argument}
+    {history argument}
+    {solver arguments}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The sorted labels. The second is the event.
+    {marginal attributes}
+    {result attributes}
+
+    Examples
+    --------
+    >>> from sklong import GEEClassifier
+    >>> from sklong.datasets import load_ohio
+    >>> df = load_ohio()
+    >>> gee = GEEClassifier(subject="id", time="age", formula="age + smoke", corr="ar1").fit(df, df["wheeze"])
+    >>> gee.params_.round(3).to_dict()
+    {'Intercept': -1.898, 'age': -0.115, 'smoke': 0.244}
+    >>> gee.predict_proba(df, observed=df["wheeze"])[:4, 1].round(2).tolist()
+    [0.16, 0.08, 0.08, 0.07]
+    """
+
+    def __init__(
+        self,
+        *,
+        subject: Any = None,
+        time: Any = None,
+        formula: str | None = None,
+        corr: Any = "independence",
+        max_lag: int | None = None,
+        link: str = "logit",
+        df_correction: bool = True,
+        scale: float | None = None,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        missing: str = "raise",
+        cov_type: str = "robust",
+        design: SurveyDesign | None = None,
+        keep_history: bool = True,
+        max_iter: int = 100,
+        tol: float = 1e-8,
+        verbose: int = 0,
+    ) -> None:
+        self.subject = subject
+        self.time = time
+        self.formula = formula
+        self.corr = corr
+        self.max_lag = max_lag
+        self.link = link
+        self.df_correction = df_correction
+        self.scale = scale
+        self.l2 = l2
+        self.fit_intercept = fit_intercept
+        self.missing = missing
+        self.cov_type = cov_type
+        self.design = design
+        self.keep_history = keep_history
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+
+@public("sklong", **_TEXTS)
+class GEERegressor(outcomes.MarginalRegressor, _GEE):
+    """Generalised estimating equations for real values, counts, positive values and proportions.
+
+    Parameters
+    ----------
+    {data arguments}
+    {corr arguments}
+    {family arguments}
+    {marginal arguments}
+    {design argument}
+    {history argument}
+    {solver arguments}
+
+    Attributes
+    ----------
+    {marginal attributes}
+    dispersion_ : float
+        For the negative binomial family only.
+    {result attributes}
+
+    Examples
+    --------
+    >>> from sklong import GEERegressor
+    >>> from sklong.datasets import load_epilepsy
+    >>> df = load_epilepsy()
+    >>> gee = GEERegressor(subject="subject", time="period", family="poisson", corr="exchangeable")
+    >>> gee.fit(df.drop(columns="seizures"), df["seizures"]).params_.round(2).to_dict()
+    {'Intercept': 1.71, 'trt[T.progabide]': -0.02, 'lbase': 1.22, 'lage': 0.58}
+    """
+
+    def __init__(
+        self,
+        *,
+        subject: Any = None,
+        time: Any = None,
+        formula: str | None = None,
+        corr: Any = "independence",
+        max_lag: int | None = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        dispersion: float | None = None,
+        df_correction: bool = True,
+        scale: float | None = None,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        missing: str = "raise",
+        cov_type: str = "robust",
+        design: SurveyDesign | None = None,
+        keep_history: bool = True,
+        max_iter: int = 100,
+        tol: float = 1e-8,
+        verbose: int = 0,
+    ) -> None:
+        self.subject = subject
+        self.time = time
+        self.formula = formula
+        self.corr = corr
+        self.max_lag = max_lag
+        self.family = family
+        self.link = link
+        self.offset = offset
+        self.exposure = exposure
+        self.trials = trials
+        self.dispersion = dispersion
+        self.df_correction = df_correction
+        self.scale = scale
+        self.l2 = l2
+        self.fit_intercept = fit_intercept
+        self.missing = missing
+        self.cov_type = cov_type
+        self.design = design
+        self.keep_history = keep_history
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose

@@ -1,0 +1,31 @@
+"""Real data sets (``load_*``) and simulators with known truth (``make_*``). Each returns one long DataFrame."""
+
+from sklong.datasets._correlated import make_correlated_panel
+from sklong.datasets._real import (
+    load_api_stratified,
+    load_dietox,
+    load_epilepsy,
+    load_koch,
+    load_mtrem_three_responses,
+    load_mtrem_two_responses,
+    load_ohio,
+    load_pbc,
+    load_respiratory,
+    load_sole_eggs,
+    load_wage_panel,
+)
+
+__all__ = [
+    "load_api_stratified",
+    "load_dietox",
+    "load_epilepsy",
+    "load_koch",
+    "load_mtrem_three_responses",
+    "load_mtrem_two_responses",
+    "load_ohio",
+    "load_pbc",
+    "load_respiratory",
+    "load_sole_eggs",
+    "load_wage_panel",
+    "make_correlated_panel",
+]

@@ -1,0 +1,113 @@
+"""An estimator's predictions beside the outcomes, one response at a time."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import is_classifier
+
+from sklong._core.arrays import Array
+from sklong._panel import targets, values
+from sklong._panel.frames import as_frame
+from sklong._panel.messages import listing
+from sklong._wrappers import is_ours, unwrap
+
+
+@dataclass(frozen=True)
+class Forecast:
+    response: str
+    truth: Array  # values or class codes, NaN where empty
+    predicted: Array  # (rows,) or (rows, classes)
+    classes: list[Any] | None
+
+    @property
+    def known(self) -> Array:
+        return ~np.isnan(self.truth) & ~np.isnan(self.predicted.reshape(len(self.truth), -1)[:, 0])
+
+    def take(self, rows: Array) -> "Forecast":
+        return replace(self, truth=self.truth[rows], predicted=self.predicted[rows])
+
+    def over(self, classes: list[Any]) -> "Forecast":
+        """The same on a longer list of classes, the new ones having probability 0."""
+        if self.classes is None or classes == self.classes:
+            return self
+        at = np.array([classes.index(label) for label in self.classes])
+        truth = np.where(np.isnan(self.truth), np.nan, at[np.nan_to_num(self.truth).astype(int)])
+        return Forecast(self.response, truth, _widened(self.predicted, at, len(classes)), classes)
+
+
+def _widened(proba: Array, at: Any, n_classes: int) -> Array:
+    out = np.zeros((len(proba), n_classes)) * proba[:, :1]
+    out[:, at] = proba
+    return out
+
+
+def has_conditional(final: Any) -> bool:
+    return is_ours(final) and not final._no_conditional
+
+
+def forecasts(
+    estimator: Any, X: Any, y: Any, conditional: bool, groups: Any = None, time: Any = None
+) -> list[Forecast]:
+    final, X = unwrap(estimator, X)
+    arguments = {}
+    if is_ours(final):
+        arguments = {"observed": y if conditional else None, "groups": groups, "time": time}
+    elif conditional:
+        raise ValueError(
+            f"{type(final).__name__} has no conditional predictions. They need an sklong estimator, on its own or at "
+            "the end of a Pipeline or search. Use conditional=False."
+        )
+    classify = is_classifier(final)
+    predicted = (final.predict_proba if classify else final.predict)(X, **arguments)
+    if not classify:
+        predicted = list(np.asarray(predicted, dtype=float).reshape(len(predicted), -1).T)
+    parts = predicted if isinstance(predicted, list) else [np.asarray(predicted)]
+
+    if is_ours(final):
+        outcomes = targets.as_outcomes(final._scoring_target(X, y), as_frame(X)[0])
+        outcomes = targets.in_fitted_order(outcomes, final._responses, "y")
+    else:
+        outcomes = targets.as_outcomes(y, pd.DataFrame(index=y.index if hasattr(y, "iloc") else range(len(y))))
+    if len(parts) != outcomes.shape[1]:
+        raise ValueError(f"{type(final).__name__} predicts {len(parts)} responses, but y has {outcomes.shape[1]}.")
+    if not classify:
+        return [
+            Forecast(name, values.numbers(outcomes[name], "y").astype(float), part, None)
+            for name, part in zip(outcomes.columns, parts, strict=True)
+        ]
+    fitted = final.classes_ if isinstance(final.classes_, list) else [final.classes_]
+    return [
+        _classified(outcomes[name], part, known.tolist(), class_order(final, outcomes, name))
+        for name, part, known in zip(outcomes.columns, parts, fitted, strict=True)
+    ]
+
+
+def class_order(final: Any, outcomes: pd.DataFrame, name: str) -> list[Any] | None:
+    """The order that the user gave a response's classes, if any."""
+    declared = targets.declared_categories(
+        getattr(final, "categories", None) if is_ours(final) else None, list(outcomes)
+    )
+    series = outcomes[name]
+    ordered = values.is_categorical(series) and series.cat.ordered
+    return declared.get(name, series.cat.categories.tolist() if ordered else None)
+
+
+def merged_classes(labels: list[Any], order: list[Any] | None) -> list[Any]:
+    labels = list(dict.fromkeys(labels))
+    if len(labels) > 2 and order is not None and set(labels) <= set(order):
+        return [label for label in order if label in labels]
+    return sorted(labels)
+
+
+def _classified(series: pd.Series, proba: Array, fitted: list[Any], order: list[Any] | None) -> Forecast:
+    """A class that the training rows lacked is kept, with probability 0."""
+    seen = values.distinct(series)
+    if seen and isinstance(seen[0], str) != isinstance(fitted[0], str):
+        raise ValueError(f"y holds {listing(seen)}, but the classes in fit were {listing(fitted)}. Code it as in fit.")
+    same = set(seen) <= set(fitted) and (order is None or len(fitted) == 2)
+    classes = fitted if same else merged_classes(fitted + seen, order)
+    codes = values.codes_in(series, classes)
+    proba = _widened(proba, [classes.index(label) for label in fitted], len(classes))
+    return Forecast(str(series.name), np.where(codes < 0, np.nan, codes), proba, classes)

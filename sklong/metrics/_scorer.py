@@ -1,0 +1,103 @@
+"""make_scorer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from sklong._notes import warn
+from sklong._panel.messages import check_choice, check_flag
+from sklong.metrics import _measures
+from sklong.metrics._forecasts import forecasts
+
+# name -> (measure, sign, whether it takes probabilities)
+_METRICS = {
+    "roc_auc": (_measures.auroc, 1, True),
+    "neg_log_loss": (_measures.log_loss, -1, True),
+    "neg_brier_score": (_measures.brier, -1, True),
+    "epcp": (_measures.epcp, 1, True),
+    "neg_rps": (_measures.rps, -1, True),
+    "r2": (_measures.r2, 1, False),
+    "neg_mean_squared_error": (_measures.mean_squared_error, -1, False),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class _Scorer:
+    metric: str
+    conditional: bool
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, time: Any = None
+    ) -> float:
+        measure, sign, takes_probabilities = _METRICS[self.metric]
+        scores = []
+        for forecast in forecasts(estimator, X, y, self.conditional, groups, time):
+            if takes_probabilities != (forecast.classes is not None):
+                kind = "classifier" if takes_probabilities else "regressor"
+                raise ValueError(f"The metric {self.metric!r} needs a {kind}. Choose another metric.")
+            known = forecast.known
+            weight = np.ones(len(known)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+            scores.append(measure(forecast.take(known), weight[known]) if known.any() else np.nan)
+            if np.isnan(scores[-1]):
+                warn(
+                    f"{self.metric} is undefined for {forecast.response!r}, which does not vary in these rows, so the "
+                    "score is NaN. Use larger folds.",
+                    UndefinedMetricWarning,
+                )
+        return sign * float(np.mean(scores))
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=repr(self))
+        for name in ("sample_weight", "groups", "time"):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:  # a search asks this of each scorer in a dict
+        return True
+
+    def __repr__(self) -> str:
+        return f"make_scorer({self.metric!r}, conditional={self.conditional})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return make_scorer, (self.metric, self.conditional)  # a stored search names only the public function
+
+
+def make_scorer(metric: str, conditional: bool = False) -> Callable[..., float]:
+    """A scorer of marginal or conditional predictions, averaged over responses. Greater is better.
+
+    It sees through Pipelines, searches and ``DichotomizedClassifier``, and skips rows with no outcome or no prediction.
+
+    Parameters
+    ----------
+    metric : str
+        For classifiers ``"roc_auc"`` (with several classes, the mean of each against the rest), ``"neg_log_loss"``,
+        ``"neg_brier_score"``, ``"epcp"`` (the mean probability given to the outcome) or ``"neg_rps"`` (the ranked
+        probability score). For regressors ``"r2"`` or ``"neg_mean_squared_error"``.
+    conditional : bool, default=False
+        Score one-step forecasts, which also use each subject's outcomes at strictly earlier waves.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X, y, sample_weight=None)``, for any ``scoring`` argument.
+
+    Examples
+    --------
+    >>> from sklong import GEEClassifier
+    >>> from sklong.datasets import load_ohio
+    >>> from sklong.metrics import make_scorer
+    >>> df = load_ohio()
+    >>> gee = GEEClassifier(subject="id", time="age", formula="age + smoke", corr="ar1").fit(df, df["wheeze"])
+    >>> make_scorer("roc_auc", conditional=True)(gee, df, df["wheeze"]) > make_scorer("roc_auc")(gee, df, df["wheeze"])
+    True
+    """
+    check_choice("metric", metric, _METRICS)
+    check_flag("conditional", conditional)
+    return _Scorer(metric, bool(conditional))
+
+
+make_scorer.__module__ = "sklong.metrics"

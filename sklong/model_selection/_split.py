@@ -1,0 +1,143 @@
+"""GroupTimeSplit."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils import check_random_state
+
+from sklong._core.arrays import Array
+from sklong._panel.frames import as_frame, locate
+from sklong._panel.keys import id_ranks, key_column, read_ids, refuse_empty
+from sklong._panel.messages import check_choice, check_number, count
+from sklong._panel.waves import fit_grid
+from sklong._public import public
+
+
+@public("sklong.model_selection")
+class GroupTimeSplit(BaseCrossValidator):
+    """Cross-validation for panels: hold out later waves, other subjects, or both.
+
+    Folds depend on the keys alone, not on the order of rows.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds.
+    subject, time : str or int
+        Columns, index levels or positions in X. ``groups`` in `split` can stand in for ``subject``.
+    holdout : {"future", "subjects", "both"}, default="future"
+        Train on earlier waves, on other subjects, or on other subjects' earlier waves. The test waves are the last
+        ``n_splits * test_size``, in order.
+    gap : int, default=0
+        Waves left out between training and test. Like the next two, it is unused under ``"subjects"``.
+    test_size : int, default=1
+        Waves in each test set.
+    max_train_size : int, optional
+        The most waves to train on, counting back from the gap.
+    shuffle : bool, default=False
+        Deal subjects to folds at random, instead of in the order of their ids.
+    random_state : int, optional
+        The seed for ``shuffle``.
+
+    Examples
+    --------
+    >>> from sklong.datasets import load_wage_panel
+    >>> from sklong.model_selection import GroupTimeSplit
+    >>> df = load_wage_panel()
+    >>> for train, test in GroupTimeSplit(2, subject="id", time="year").split(df):
+    ...     print(df["year"].iloc[train].max(), df["year"].iloc[test].unique())
+    1985 [1986]
+    1986 [1987]
+    """
+
+    __metadata_request__split: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        subject: Any = None,
+        time: Any = None,
+        holdout: str = "future",
+        gap: int = 0,
+        test_size: int = 1,
+        max_train_size: int | None = None,
+        shuffle: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.n_splits = n_splits
+        self.subject = subject
+        self.time = time
+        self.holdout = holdout
+        self.gap = gap
+        self.test_size = test_size
+        self.max_train_size = max_train_size
+        self.shuffle = shuffle
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """The number of folds."""
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions of each fold's training and test rows."""
+        check_choice("holdout", self.holdout, ("future", "subjects", "both"))
+        check_number("n_splits", self.n_splits, 1 if self.holdout == "future" else 2, whole=True)
+        check_number("gap", self.gap, 0, whole=True)
+        check_number("test_size", self.test_size, 1, whole=True)
+        if self.max_train_size is not None:
+            check_number("max_train_size", self.max_train_size, 1, whole=True)
+        frame, named = as_frame(X)
+        keys = {role: key for role, key in (("subject", self.subject), ("time", self.time)) if key is not None}
+        labels = {role: locate(frame, named, key, role) for role, key in keys.items()}
+
+        fold = (
+            None
+            if self.holdout == "future"
+            else self._folds(key_column(frame, labels.get("subject"), groups, "groups"))
+        )
+        wave = None if self.holdout == "subjects" else self._waves(key_column(frame, labels.get("time"), None, "time"))
+        for k in range(self.n_splits):
+            train = test = np.ones(len(frame), dtype=bool)
+            if fold is not None:
+                train, test = fold != k, fold == k
+            if wave is not None:
+                first = wave.max() + 1 - (self.n_splits - k) * self.test_size
+                end = first - self.gap
+                train = train & (wave < end) & (wave >= end - (self.max_train_size or end))
+                test = test & (wave >= first) & (wave < first + self.test_size)
+            if not (train.any() and test.any()):
+                raise ValueError(
+                    f"Fold {k + 1} has no {'test' if train.any() else 'training'} row, as few subjects reach its "
+                    "waves. Use fewer splits or a larger test_size, or leave out the last waves."
+                )
+            yield np.flatnonzero(train), np.flatnonzero(test)
+
+    def _folds(self, series: pd.Series | None) -> Array:
+        if series is None:
+            raise ValueError(
+                f"holdout={self.holdout!r} needs subjects. Name the id column in subject=, or pass groups."
+            )
+        codes, ids = read_ids(series)
+        if len(ids) < self.n_splits:
+            raise ValueError(f"n_splits={self.n_splits} is more than the {count(len(ids), 'subject')}. Lower it.")
+        rank = id_ranks(ids)
+        if self.shuffle:
+            rank = check_random_state(self.random_state).permutation(len(ids))[rank]
+        return (rank % self.n_splits)[codes]
+
+    def _waves(self, series: pd.Series | None) -> Array:
+        if series is None:
+            raise ValueError(f"holdout={self.holdout!r} needs times. Name the time column in time=.")
+        refuse_empty(series, "time")
+        wave = fit_grid(series)[1]
+        needed = self.n_splits * self.test_size + self.gap + 1
+        if wave.max() + 1 < needed:
+            raise ValueError(
+                f"n_splits={self.n_splits}, test_size={self.test_size} and gap={self.gap} need {needed} waves, but "
+                f"{series.name!r} has {wave.max() + 1}. Lower n_splits, test_size or gap."
+            )
+        return wave

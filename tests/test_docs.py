@@ -1,0 +1,64 @@
+"""Every snippet in the README and the manual, every docstring example and every example script runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+
+import pytest
+
+import sklong
+from tests.support import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [sklong] + [
+    importlib.import_module(f"sklong.{info.name}")
+    for info in pkgutil.iter_modules(sklong.__path__)
+    if info.name[0] != "_"
+]
+PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if SNIPPET.search(page.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_snippets_run(page):
+    namespace = {}
+    for snippet in SNIPPET.findall(page.read_text("utf-8")):
+        exec(compile(snippet, str(page), "exec"), namespace)
+    assert len(namespace) > 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", SNIPPET.sub("", page.read_text("utf-8")))
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples_run(name):
+    text = PUBLIC[name].__doc__
+    assert not re.search(r"^\s*\{[a-z ]+\}$", text, re.MULTILINE)
+    test = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS).run(test)
+    assert result.attempted
+    assert not result.failed
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+def test_examples_run(script, capsys, tmp_path):
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out
+    assert ("savefig" in script.read_text("utf-8")) == bool(list(tmp_path.glob("*.png")))
