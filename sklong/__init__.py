@@ -1,14 +1,18 @@
 """scikit-learn estimators for longitudinal data."""
 
+from sklong._dichotomized import DichotomizedClassifier
 from sklong._gee.estimators import GEEClassifier, GEERegressor
 from sklong._panel.design import SurveyDesign
 from sklong._results.summary import Summary
+from sklong._transition.estimator import TransitionClassifier
 
 __version__ = "1.0.0"
 
 __all__ = [
+    "DichotomizedClassifier",
     "GEEClassifier",
     "GEERegressor",
     "Summary",
     "SurveyDesign",
+    "TransitionClassifier",
 ]

@@ -33,6 +33,16 @@ tol : float
     Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
 verbose : int, default=0
     Print each iteration to standard error.""",
+    "{cutoff arguments}": """\
+quantile : float, default=0.8
+    The cutoff is this quantile of the training scores, unweighted and interpolated as by ``numpy.quantile``.
+threshold : float, list or dict, optional
+    Fixed cutoffs, for all scores or for each, in place of ``quantile``.
+by : str or int, optional
+    A column or index level of X, such as the wave, whose values each get their own quantile. A wave not seen in
+    ``fit`` takes the latest cutoff before it.
+inclusive : bool, default=False
+    Count a score equal to the cutoff as 1.""",
     "{result attributes}": """\
 params_, std_errors_ : Series
     Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.

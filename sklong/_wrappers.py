@@ -4,6 +4,7 @@ from typing import Any
 
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 
@@ -38,3 +39,9 @@ def innermost(estimator: Any) -> Any:
     while isinstance(estimator, Pipeline | FrozenEstimator) or is_search(estimator):
         estimator = estimator.steps[-1][1] if isinstance(estimator, Pipeline) else estimator.estimator
     return estimator
+
+
+def is_joint(estimator: Any) -> bool:
+    """Whether this ends in an sklong estimator that takes several responses at once."""
+    final = innermost(estimator)
+    return is_ours(final) and get_tags(final).target_tags.multi_output

@@ -12,7 +12,7 @@ from sklong._panel import targets
 from sklong._panel.frames import as_column, as_frame
 from sklong._panel.weights import read_weights
 
-_ROUTED = {"observed": True, "groups": True, "time": True}
+ROUTED = {"observed": True, "groups": True, "time": True}
 
 
 def two_columns(event: Array) -> Array:
@@ -34,8 +34,8 @@ def likeliest(probabilities: list[Array], classes: list[Array]) -> Array:
 
 class _Scored(PanelEstimator):
     __metadata_request__score: ClassVar = {"groups": True, "time": True}
-    __metadata_request__predict: ClassVar = _ROUTED
-    __metadata_request__predict_proba: ClassVar = _ROUTED
+    __metadata_request__predict: ClassVar = ROUTED
+    __metadata_request__predict_proba: ClassVar = ROUTED
 
     def _scored_rows(self, X: Any, y: Any, sample_weight: Any, predicted: Array) -> tuple[Array, Array, Array]:
         """Encoded outcomes, which of their cells can be scored, and row weights."""

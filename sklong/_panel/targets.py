@@ -114,7 +114,10 @@ def _classes(series: pd.Series, kind: str, declared: list[Any] | None) -> Array:
         values.warn_near_duplicates(labels[:1000], what)
     if len(labels) < 2:
         found = f"is always {show(labels[0])}" if labels else "is empty in every row"
-        raise ValueError(f"{what} never varies: it {found}, so there is only one class. Use rows with at least two.")
+        raise ValueError(
+            f"{what} never varies: it {found}, so there is only one class. Use rows with at least two, and a "
+            "sample_weight, if any, that keeps them."
+        )
     if kind == "binary" and len(labels) > 2:
         raise ValueError(
             f"Only binary classification is supported. {what} has {len(labels):,} values ({listing(labels)}). Recode "

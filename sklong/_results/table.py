@@ -9,6 +9,12 @@ from scipy import special
 from sklong._core.arrays import Array
 
 
+def nested_index(labels: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
+    """An index with its levels in order of appearance, so that pandas finds it sorted without reordering rows."""
+    codes, levels = zip(*(pd.factorize(pd.Index(list(level))) for level in zip(*labels, strict=True)), strict=True)
+    return pd.MultiIndex(levels, codes, names=names)
+
+
 def critical_value(level: float, df: float | None) -> float:
     if isinstance(level, bool) or not isinstance(level, int | float | np.floating) or not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")

@@ -14,6 +14,7 @@ from sklong.datasets._real import (
     load_sole_eggs,
     load_wage_panel,
 )
+from sklong.datasets._transition import make_transition_panel
 
 __all__ = [
     "load_api_stratified",
@@ -28,4 +29,5 @@ __all__ = [
     "load_sole_eggs",
     "load_wage_panel",
     "make_correlated_panel",
+    "make_transition_panel",
 ]

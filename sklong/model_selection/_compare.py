@@ -13,6 +13,7 @@ from sklong._notes import warn
 from sklong._panel.keys import id_ranks, read_ids
 from sklong._panel.messages import listing
 from sklong._panel.waves import fit_grid
+from sklong._results.table import nested_index
 from sklong.metrics import _measures
 from sklong.metrics._forecasts import Forecast
 from sklong.model_selection._folds import CONDITIONAL, MARGINAL, out_of_fold, prepare
@@ -103,15 +104,9 @@ def compare(
         warn(
             f"The outcome does not vary in {listing(undefined, 2)}, so its AUROC or R² is NaN.", UndefinedMetricWarning
         )
-    index = pd.MultiIndex.from_tuples(rows, names=["model", "response", "prediction", "wave"][: 3 + by_wave])
-    table = pd.DataFrame(list(rows.values()), index=_in_given_order(index))
+    index = nested_index(list(rows), ["model", "response", "prediction", "wave"][: 3 + by_wave])
+    table = pd.DataFrame(list(rows.values()), index=index)
     return table[[name for name in _COLUMNS if name in table]]
-
-
-def _in_given_order(index: pd.MultiIndex) -> pd.MultiIndex:
-    """The same index with its levels in order of appearance, so that pandas finds it sorted."""
-    codes, levels = zip(*(pd.factorize(index.get_level_values(k)) for k in range(index.nlevels)), strict=True)
-    return pd.MultiIndex(levels, codes, names=index.names)
 
 
 def _scores(forecast: Forecast, subject: Array, random_state: int | None) -> dict[str, float]:

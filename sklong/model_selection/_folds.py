@@ -11,14 +11,13 @@ from sklearn import get_config
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, check_cv
 from sklearn.pipeline import Pipeline
-from sklearn.utils import get_tags
 from sklearn.utils.parallel import Parallel, delayed
 
 from sklong._core.arrays import Array
 from sklong._panel import targets
 from sklong._panel.frames import as_column, as_frame, column, has, to_pandas
 from sklong._progress import progress
-from sklong._wrappers import innermost, is_ours, is_search, unwrap
+from sklong._wrappers import innermost, is_joint, is_ours, is_search, unwrap
 from sklong.metrics._forecasts import Forecast, class_order, forecasts, has_conditional, merged_classes
 
 MARGINAL, CONDITIONAL = "marginal", "conditional"
@@ -86,8 +85,7 @@ def out_of_fold(
     responses = list(data.outcomes.columns)
     tasks = []
     for name, estimator in estimators.items():
-        final = innermost(estimator)
-        joint = is_ours(final) and get_tags(final).target_tags.multi_output and len(responses) > 1
+        joint = is_joint(estimator) and len(responses) > 1
         for y in [data.outcomes] if joint else [data.outcomes[response] for response in responses]:
             tasks += [(name, (estimator, data.X, y, data.groups, *split, kinds)) for split in data.splits]
     results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(_one_fold)(*task) for _, task in tasks)
@@ -126,6 +124,8 @@ def groups_argument(estimator: Any) -> list[str]:
         name, last = estimator.steps[-1]
         inner = groups_argument(last)
         return inner if get_config()["enable_metadata_routing"] else [f"{name}__{key}" for key in inner]
+    if is_ours(estimator) and hasattr(estimator, "estimator"):  # a wrapper that hands its arguments on
+        return groups_argument(estimator._template())
     return ["groups"] if is_ours(estimator) or (is_search(estimator) and _takes_groups(estimator.cv)) else []
 
 

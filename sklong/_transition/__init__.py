@@ -1,0 +1,1 @@
+"""The joint transition model of Zeng and Cook."""
