@@ -2,7 +2,10 @@
 
 from sklong._dichotomized import DichotomizedClassifier
 from sklong._gee.estimators import GEEClassifier, GEERegressor
+from sklong._mixture.estimator import LogitNormalBinomial
 from sklong._panel.design import SurveyDesign
+from sklong._qls.binomial import QLSBinomial
+from sklong._qls.estimators import QLSClassifier, QLSRegressor
 from sklong._results.summary import Summary
 from sklong._transition.estimator import TransitionClassifier
 
@@ -12,6 +15,10 @@ __all__ = [
     "DichotomizedClassifier",
     "GEEClassifier",
     "GEERegressor",
+    "LogitNormalBinomial",
+    "QLSBinomial",
+    "QLSClassifier",
+    "QLSRegressor",
     "Summary",
     "SurveyDesign",
     "TransitionClassifier",

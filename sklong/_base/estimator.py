@@ -87,6 +87,10 @@ class PanelEstimator(Stored, BaseEstimator):
         """
         raise NotImplementedError
 
+    def _uncertain(self) -> tuple[Array, Array]:
+        """All the estimates that `_marginal` depends on, ``params_`` first, and their covariance."""
+        return self.params_.to_numpy(), self.cov_params_.to_numpy()
+
     def _conditional(self, panel: Panel) -> list[Array]:
         """The same given strictly earlier outcomes: those in ``panel.y`` and in the history."""
         raise NotImplementedError

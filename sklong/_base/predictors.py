@@ -1,5 +1,6 @@
 """The prediction methods of classifiers and regressors."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,8 +9,9 @@ from sklearn.metrics import r2_score
 
 from sklong._base.estimator import PanelEstimator
 from sklong._core.arrays import Array
-from sklong._panel import targets
+from sklong._panel import ranges, targets
 from sklong._panel.frames import as_column, as_frame
+from sklong._panel.reading import Spec
 from sklong._panel.weights import read_weights
 
 ROUTED = {"observed": True, "groups": True, "time": True}
@@ -147,3 +149,29 @@ class PanelRegressor(RegressorMixin, _Scored):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
+
+
+class ProportionRegressor(PanelRegressor):
+    """A model of successes in trials, which predicts proportions."""
+
+    trials: Any
+
+    def _spec(self) -> Spec:
+        if self.trials is None:
+            raise ValueError(
+                f"{type(self).__name__} models successes out of trials. Put the number of trials in a column of X, "
+                "and name it in trials=. For proportions with no counts, use GEERegressor with family='binomial'."
+            )
+        return replace(super()._spec(), numbers={"trials": self.trials})
+
+    def _scoring_target(self, X: Any, y: Any) -> Any:
+        return ranges.scored_proportions(self._schema, X, y)
+
+    def predict_proba(self, X: Any, *, observed: Any = None, groups: Any = None, time: Any = None) -> Array:
+        """The probabilities that one trial fails and succeeds. The arguments are those of `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+        """
+        return two_columns(self._outputs(X, observed, groups, time)[0])

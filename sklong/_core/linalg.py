@@ -43,6 +43,15 @@ def repair_correlation(matrix: Array) -> tuple[Array, bool]:
     return to_correlation((vectors * np.maximum(np.abs(values), REPAIRED)) @ vectors.T), True
 
 
+def reflect(alpha: float, low: float, high: float) -> tuple[float, str | None]:
+    """A correlation parameter reflected back into its valid range, and what was wrong with it."""
+    if low * (1 - SINGULAR) <= alpha <= high * (1 - SINGULAR):
+        return alpha, None
+    edge = high if alpha > 0 else low
+    inside = float(edge * (1 - np.clip(alpha / edge - 1, REPAIRED, 0.5)))
+    return inside, f"it is {alpha:.3g}, outside the range from {low:.3g} to {high:.3g}"
+
+
 def solve_lower(factor: Array, values: Array) -> Array:
     """Forward substitution for a stack of lower triangles (n, m, m) and right-hand sides (n, m, k)."""
     out = np.empty(values.shape)

@@ -8,12 +8,13 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._base.checks import check_solution, on_terms, warn_collinear
+from sklong._base.correlations import over_waves, reaching
 from sklong._base.estimator import PanelEstimator
 from sklong._base.linear import set_coefficients
 from sklong._core import equations as eq
 from sklong._core.arrays import Array
 from sklong._core.blocks import Block, Blocks, LocalBlocks, layout, shared
-from sklong._core.correlation import Correlation, Dense, restore
+from sklong._core.correlation import Correlation, restore
 from sklong._core.families import FAMILIES, NegativeBinomial
 from sklong._core.links import LINKS
 from sklong._core.marginal import Fit, Problem, Rule, fit_marginal, orthonormalise
@@ -27,7 +28,6 @@ from sklong._panel.reading import Spec
 from sklong._progress import iteration_log
 from sklong.exceptions import CorrelationWarning
 
-MAX_MATRIX = 5000  # waves in working_correlation_
 # The most waves for each structure that counts them; None is no limit.
 WAVE_LIMITS = {"ar1": None, "tridiagonal": 1000, "toeplitz": 1000, "fixed": 1000, "unstructured": 200}
 
@@ -232,7 +232,8 @@ class MarginalEstimator(PanelEstimator):
         }
 
     def _check_correlation(self, blocks: Blocks, fit: Fit) -> None:
-        corr, fault = self._state["corr"], fit.estimate.fault or fit.first_fault
+        # A moment estimate that fails at first, though it recovers, is where other packages break down.
+        corr, fault = self._state["corr"], fit.estimate.fault or (self._method == "GEE" and fit.first_fault)
         if fit.estimate.remark:
             note(fit.estimate.remark)
         if fault:
@@ -261,13 +262,7 @@ class MarginalEstimator(PanelEstimator):
     def working_correlation_(self) -> Array:
         """The working correlation between waves, built when asked for."""
         check_is_fitted(self)
-        times = self._schema["grid"]["times"]
-        if len(times) > MAX_MATRIX:
-            raise AttributeError(
-                f"working_correlation_ would be {len(times):,} by {len(times):,}, and is built for at most "
-                f"{MAX_MATRIX:,} waves. Read alpha_ instead."
-            )
-        return self._correlation().matrix(times)
+        return over_waves(self._correlation(), self._schema)
 
     def _predictor(self, panel: Panel, params: Array) -> Array:
         eta, offset = panel.predictor(params), self._offset(panel)
@@ -283,21 +278,10 @@ class MarginalEstimator(PanelEstimator):
         variance = np.where(variance > 0, variance, 1e-3)
         return np.sqrt(variance if trials is None else variance / trials)
 
-    def _correlation_for(self, panel: Panel) -> Correlation:
-        """The fitted correlation, reaching as far as the panel's waves."""
-        correlation = self._correlation()
-        if not isinstance(correlation, Dense):
-            return correlation
-        model = f"corr={self._state['corr']!r}"
-        panel.require_known_waves(model)
-        rule = f"Under {model}, a row may lie at most 1,000 waves after the last one in fit"
-        beyond = panel.wave - panel.n_waves + 1
-        panel.refuse(beyond > 1000, beyond, rule, "Check the units of time.")
-        return correlation.extended(int(panel.wave.max()) + 1)
-
     def _conditional_means(self, panel: Panel) -> Array:
         mean = self._means(panel, self.params_.to_numpy())
         spread = self._spread(panel, mean)
         line = timeline(self._history, panel, (self._outcome(panel, learn=False) - mean) / spread)
-        shift = self._correlation_for(panel).forecast(line.values, line.starts, line.wave, line.time)[line.new]
+        correlation = reaching(self._correlation(), panel, self._state["corr"])
+        shift = correlation.forecast(line.values, line.starts, line.wave, line.time)[line.new]
         return np.where(shift == 0, mean, np.clip(mean + spread * shift, *self._mean_model().family.forecast_range))

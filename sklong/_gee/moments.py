@@ -8,8 +8,10 @@ import numpy as np
 from sklong._core.arrays import Array
 from sklong._core.blocks import Block, Blocks
 from sklong._core.correlation import Autoregressive, Correlation, Dense, Exchangeable, Markov
-from sklong._core.linalg import REPAIRED, SINGULAR, repair_correlation
+from sklong._core.linalg import reflect, repair_correlation
 from sklong._core.marginal import Estimate, Rule
+
+NO_MARKOV = "Successive residuals are not positively correlated, so the markov correlation is 0."
 
 
 @dataclass(frozen=True)
@@ -79,15 +81,6 @@ class _Moments(Rule):
         return sums[0] / np.where(count > 0, divisor, np.inf)
 
 
-def _within(alpha: float, low: float) -> tuple[float, str | None]:
-    """Reflect an estimate back into the range from `low` to 1."""
-    if low * (1 - SINGULAR) <= alpha <= 1 - SINGULAR:
-        return alpha, None
-    edge = 1.0 if alpha > 0 else low
-    inside = edge * (1 - float(np.clip(alpha / edge - 1, REPAIRED, 0.5)))
-    return inside, f"it is {alpha:.3g}, outside the range from {low:.3g} to 1"
-
-
 class ExchangeableMoments(_Moments):
     def products(self, block: Block, values: Array) -> Any:
         totals = values.sum(axis=0)
@@ -97,7 +90,7 @@ class ExchangeableMoments(_Moments):
         return (*super().prepare(blocks), longest(blocks))
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
-        alpha, fault = _within(float(self.raw(sums, counts, scale, lost)), -1 / max(counts[2] - 1, 1))
+        alpha, fault = reflect(float(self.raw(sums, counts, scale, lost)), -1 / max(counts[2] - 1, 1), 1.0)
         return Estimate(Exchangeable(alpha), fault)
 
 
@@ -106,7 +99,7 @@ class AutoregressiveMoments(_Moments):
         return np.vdot(values[1:] * (np.diff(block.wave, axis=0) == 1), values[:-1])
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
-        alpha, fault = _within(float(self.raw(sums, counts, scale, lost)), -1.0)
+        alpha, fault = reflect(float(self.raw(sums, counts, scale, lost)), -1.0, 1.0)
         remark = None if counts[0] else "No subject has rows one wave apart, so the ar1 correlation is set to 0."
         return Estimate(Autoregressive(alpha), fault, remark)
 
@@ -125,9 +118,8 @@ class MarkovMoments(_Moments):
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
         raw = float(self.raw(sums, counts, scale, lost))
         if raw <= 1e-12:
-            remark = "Successive residuals are not positively correlated, so the markov correlation is 0."
-            return Estimate(Correlation(), remark=remark)
-        target, fault = _within(raw, -1.0)
+            return Estimate(Correlation(), remark=NO_MARKOV)
+        target, fault = reflect(raw, -1.0, 1.0)
         gaps, share = counts[2], counts[3] / counts[3].sum()
         rate = 0.0
         for _ in range(200):  # the logarithm of the mean is convex in the rate, so Newton's steps rise to the root

@@ -1,5 +1,6 @@
 """Real data sets (``load_*``) and simulators with known truth (``make_*``). Each returns one long DataFrame."""
 
+from sklong.datasets._binomial import make_binomial_panel
 from sklong.datasets._correlated import make_correlated_panel
 from sklong.datasets._real import (
     load_api_stratified,
@@ -28,6 +29,7 @@ __all__ = [
     "load_respiratory",
     "load_sole_eggs",
     "load_wage_panel",
+    "make_binomial_panel",
     "make_correlated_panel",
     "make_transition_panel",
 ]

@@ -1,0 +1,1 @@
+"""The logit-normal mixture of binomials."""

@@ -1,0 +1,1 @@
+"""Quasi-least squares: another way to update the working correlation of GEE."""
