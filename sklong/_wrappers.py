@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sklearn import get_config
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
@@ -45,3 +46,42 @@ def is_joint(estimator: Any) -> bool:
     """Whether this ends in an sklong estimator that takes several responses at once."""
     final = innermost(estimator)
     return is_ours(final) and get_tags(final).target_tags.multi_output
+
+
+def takes_groups(splitter: Any) -> bool:
+    return hasattr(splitter, "get_metadata_routing") and bool(
+        splitter.get_metadata_routing().consumes("split", ["groups"])
+    )
+
+
+def fit_arguments(estimator: Any, **values: Any) -> dict[str, Any]:
+    """The arguments of fit through which `values` reach an sklong estimator and, for groups, an inner splitter."""
+    values = {name: value for name, value in values.items() if value is not None}
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        inner = fit_arguments(last, **values)
+        return inner if get_config()["enable_metadata_routing"] else {f"{name}__{k}": v for k, v in inner.items()}
+    if is_search(estimator):
+        groups = values.pop("groups", None)
+        own = {"groups": groups} if groups is not None and takes_groups(estimator.cv) else {}
+        return fit_arguments(estimator.estimator, **values) | own
+    if is_ours(estimator) and hasattr(estimator, "estimator"):  # a wrapper that hands its arguments on
+        return fit_arguments(estimator._template(), **values)
+    return values if is_ours(estimator) else {}
+
+
+def fitted_model(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """The fitted sklong model with coefficients inside any wrappers, and X as it reaches it."""
+    final, X = unwrap(estimator, X)
+    if is_ours(final) and hasattr(final, "estimator"):
+        check_is_fitted(final)
+        if len(final.estimators_) > 1:
+            raise ValueError(f"This {type(final).__name__} holds one model per score. Pass one of its estimators_.")
+        return fitted_model(final.estimator_, X)
+    if not is_ours(final):
+        raise ValueError(
+            f"This needs a fitted sklong estimator, alone or at the end of a Pipeline or search; got "
+            f"{type(final).__name__}."
+        )
+    check_is_fitted(final)
+    return final, X

@@ -15,7 +15,7 @@ def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
 
 
-PEERS, METHODS = reference("peers"), reference("methods")
+PEERS, METHODS, DESIGNS = reference("peers"), reference("methods"), reference("designs")
 
 
 def load(name):

@@ -125,8 +125,8 @@ def test_whittle_factorises():
 
 
 def test_the_fallback_is_the_residuals_own_correlation():
-    df = make_correlated_panel(100, 4, coef=[0], family="gaussian", alpha=0.8, random_state=0)
-    df["y"] *= np.where(df["wave"] == 2, 0.1, 1)
+    df = make_correlated_panel(100, 4, coef=[0], family="gaussian", alpha=0.0, random_state=0)
+    df["y"] = df["y"].mask(df["wave"] == 2, 2 * (df.groupby("id")["y"].transform("sum") - df["y"]))
     model = QLSRegressor(**KEYS, formula="x1", corr="unstructured").fit(df, df["y"])
     wide = (df["y"] - model.predict(df)).to_numpy().reshape(-1, 4)
     spread = np.sqrt((wide**2).sum(axis=0))

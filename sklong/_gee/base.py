@@ -156,15 +156,20 @@ class MarginalEstimator(PanelEstimator):
             for subjects, rows in layout(panel.starts, panel.wave if by_pattern else None)
         ]
 
-    def _fit(self, panel: Panel) -> None:
+    def _fit_blocks(self, panel: Panel) -> Fitted:
         self._begin()
         y, corr = self._outcome(panel, learn=True), self._state["corr"]
         if corr in WAVE_LIMITS:
             panel.require_common_waves(f"corr={corr!r}", WAVE_LIMITS[corr])
         rule = self._rule(panel.schema, panel.n_subjects)
         blocks = LocalBlocks(self._blocks(panel, y, bool(rule and rule.by_pattern), bool(rule and rule.timed)))
-        fit = self._estimate(blocks, rule, panel)
-        if rule is not None and getattr(self, "keep_history", False):
+        return self._estimate(blocks, rule, panel)
+
+    def _fit(self, panel: Panel) -> None:
+        fitted = self._fit_blocks(panel)
+        blocks, fit = fitted.blocks, fitted.fit
+        assert isinstance(blocks, LocalBlocks)
+        if fitted.problem.rule is not None and getattr(self, "keep_history", False):
             residual = np.empty(len(panel))
             while blocks.blocks:  # each block is freed as the history grows
                 block = blocks.blocks.pop()
@@ -172,7 +177,7 @@ class MarginalEstimator(PanelEstimator):
                 residual[block.rows] = weighted if block.weight is None else weighted / np.sqrt(block.weight)
             self._remember(panel, residual)
 
-    def _estimate(self, blocks: Blocks, rule: Rule | None, panel: Panel | None) -> Fit:
+    def _estimate(self, blocks: Blocks, rule: Rule | None, panel: Panel | None) -> Fitted:
         """Fit blocks, wherever they are, and store the results."""
         state, coding = self._state, self._schema["codings"][MAIN]
         terms = coding["terms"]
@@ -209,7 +214,7 @@ class MarginalEstimator(PanelEstimator):
             df=df,
         )
         set_coefficients(self, params, coding["intercept"])
-        return fit
+        return fitted
 
     def _alpha(self, correlation: Correlation) -> float | None:
         if self._state["corr"] in ("exchangeable", "ar1", "markov", "tridiagonal"):

@@ -150,6 +150,11 @@ def _wrapped_in_c(formula: str, name: str) -> bool:
     return any(factor.expr.startswith(starts) for term in _parse(formula, True) for factor in term.factors)
 
 
+def is_factor(coding: Coding, label: Hashable) -> bool:
+    """Whether a formula makes categories of this column with C()."""
+    return coding["formula"] is not None and _wrapped_in_c(coding["formula"], str(label))
+
+
 def _check_size(n_terms: int, n_rows: int, what: str) -> None:
     if n_terms > MAX_TERMS or n_terms * n_rows > MAX_CELLS:
         raise ValueError(
@@ -209,7 +214,7 @@ def _plain_frame(coding: Coding, frame: pd.DataFrame) -> pd.DataFrame:
         if levels is not None:
             ordered = values.is_categorical(series) and series.cat.ordered
             data[label] = pd.Categorical.from_codes(_known_codes(series, levels, label), levels, ordered=ordered)
-        elif _wrapped_in_c(coding["formula"] or "", str(label)) and series.dtype.kind in "iub":
+        elif is_factor(coding, label) and series.dtype.kind in "iub":
             data[label] = series.to_numpy(dtype=bool if series.dtype.kind == "b" else np.int64)
         else:  # as floats, since small integer types overflow in products
             data[label] = values.numbers(series, f"Column {show(label)}").astype(float, copy=False)

@@ -151,3 +151,16 @@ def check_alignment(values: Any, frame: pd.DataFrame, name: str) -> None:
 def first_row(series: pd.Series | pd.DataFrame, mask: Any) -> str:
     """Where a fault first shows."""
     return f"row {show(series.index[int(np.argmax(mask))])}"
+
+
+def with_column(X: Any, label: Hashable, values: Any) -> Any:
+    """A copy of a frame or array in which a column or index level holds other values."""
+    frame, named = as_frame(X)
+    frame = frame.copy(deep=False)
+    if label in frame.columns:
+        frame[label] = values
+    if label in frame.index.names:
+        levels = frame.index.to_frame(index=False)
+        levels[label] = values
+        frame.index = pd.MultiIndex.from_frame(levels) if levels.shape[1] > 1 else pd.Index(levels[label])
+    return frame if named else frame.to_numpy()

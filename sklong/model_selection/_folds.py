@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, check_cv
 from sklearn.pipeline import Pipeline
@@ -17,7 +16,7 @@ from sklong._core.arrays import Array
 from sklong._panel import targets
 from sklong._panel.frames import as_column, as_frame, column, has, to_pandas
 from sklong._progress import progress
-from sklong._wrappers import innermost, is_joint, is_ours, is_search, unwrap
+from sklong._wrappers import fit_arguments, innermost, is_joint, takes_groups, unwrap
 from sklong.metrics._forecasts import Forecast, class_order, forecasts, has_conditional, merged_classes
 
 MARGINAL, CONDITIONAL = "marginal", "conditional"
@@ -51,15 +50,9 @@ def prepare(estimators: Mapping[Any, Any], X: Any, y: Any, cv: Any, groups: Any)
     if isinstance(cv, Integral) and groups is not None:
         cv = GroupKFold(int(cv))
     splitter = check_cv(cv)
-    wanted = given is not None or _takes_groups(splitter)
+    wanted = given is not None or takes_groups(splitter)
     splits = list(splitter.split(X, outcomes.iloc[:, 0], groups if wanted else None))
     return Data(X, outcomes, groups, subjects, _find_key("time", frame, cv, estimators), splits)
-
-
-def _takes_groups(splitter: Any) -> bool:
-    return hasattr(splitter, "get_metadata_routing") and bool(
-        splitter.get_metadata_routing().consumes("split", ["groups"])
-    )
 
 
 def _find_key(role: str, frame: pd.DataFrame, cv: Any, estimators: Mapping[Any, Any]) -> pd.Series | None:
@@ -105,7 +98,7 @@ def _one_fold(
     estimator: Any, X: Any, y: Any, groups: Array | None, train: Array, test: Array, kinds: tuple[str, ...]
 ) -> list[tuple[str, Forecast]]:
     X_train, X_test = (X.iloc[rows] if hasattr(X, "iloc") else X[rows] for rows in (train, test))
-    arguments = {} if groups is None else dict.fromkeys(groups_argument(estimator), groups[train])
+    arguments = {} if groups is None else fit_arguments(estimator, groups=groups[train])
     fitted = clone(estimator).fit(X_train, y.iloc[train], **arguments)
     both = len(kinds) > 1
     return [
@@ -116,17 +109,6 @@ def _one_fold(
             fitted, X_test, y.iloc[test], kind == CONDITIONAL, None if groups is None else groups[test]
         )
     ]
-
-
-def groups_argument(estimator: Any) -> list[str]:
-    """The argument of fit, if any, through which groups reach an inner splitter or an sklong estimator."""
-    if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        inner = groups_argument(last)
-        return inner if get_config()["enable_metadata_routing"] else [f"{name}__{key}" for key in inner]
-    if is_ours(estimator) and hasattr(estimator, "estimator"):  # a wrapper that hands its arguments on
-        return groups_argument(estimator._template())
-    return ["groups"] if is_ours(estimator) or (is_search(estimator) and _takes_groups(estimator.cv)) else []
 
 
 def _pooled(parts: list[Forecast], order: list[Any] | None) -> Forecast:

@@ -1,0 +1,20 @@
+"""Tests, effects, intervals, criteria and diagnostics for fitted estimators, Pipelines and searches."""
+
+from sklong.inference._bootstrap import bootstrap
+from sklong.inference._diagnostics import influence, qic, residuals
+from sklong.inference._effects import marginal_effects
+from sklong.inference._intervals import marginal_intervals
+from sklong.inference._likelihood import likelihood_ratio_test
+from sklong.inference._linear import contrast, wald_test
+
+__all__ = [
+    "bootstrap",
+    "contrast",
+    "influence",
+    "likelihood_ratio_test",
+    "marginal_effects",
+    "marginal_intervals",
+    "qic",
+    "residuals",
+    "wald_test",
+]

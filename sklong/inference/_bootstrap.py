@@ -1,0 +1,184 @@
+"""bootstrap."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils import check_random_state
+from sklearn.utils.parallel import Parallel, delayed
+
+from sklong._core.arrays import Array, run_rows, run_starts
+from sklong._notes import warn
+from sklong._panel.frames import as_column, as_frame, column, locate, to_pandas, with_column
+from sklong._panel.keys import id_ranks, read_ids
+from sklong._panel.messages import check_number
+from sklong._progress import progress
+from sklong._results.table import critical_value, tidy
+from sklong._wrappers import fit_arguments, fitted_model
+from sklong.exceptions import InferenceWarning
+
+_BATCH = 20  # resamples per task, so that the data travels to a worker less often
+
+
+def bootstrap(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    statistic: Callable[[Any], Any] | None = None,
+    n_resamples: int = 1000,
+    level: float = 0.95,
+    return_samples: bool = False,
+    sample_weight: Any = None,
+    groups: Any = None,
+    time: Any = None,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: int = 0,
+) -> Any:
+    """Resample whole subjects, or households, and fit the whole estimator again each time.
+
+    A subject drawn twice counts as two. A resample that cannot be fitted, does not converge or loses a term is left
+    out, with a warning that counts them.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        It need not be fitted, and is left as it is.
+    X, y, sample_weight, groups, time
+        As in ``fit``.
+    statistic : callable, optional
+        From a fitted copy of ``estimator`` to a number, an array or a Series. By default ``params_``.
+    n_resamples : int, default=1000
+        The number of resamples.
+    level : float, default=0.95
+        Confidence level of the percentile intervals.
+    return_samples : bool, default=False
+        Also return the statistic of each resample.
+    n_jobs : int, optional
+        Parallel fits, through joblib. It does not change the result.
+    random_state : int, optional
+        The seed.
+    verbose : int, default=0
+        Show progress on standard error.
+
+    Returns
+    -------
+    table : DataFrame
+        The columns of a summary's table: the full sample's estimate, the resamples' standard deviation, a normal test
+        from these two, and the percentile interval.
+    samples : DataFrame
+        One row per resample kept, if ``return_samples``.
+
+    Examples
+    --------
+    >>> from sklong import GEEClassifier
+    >>> from sklong.datasets import load_ohio
+    >>> from sklong.inference import bootstrap
+    >>> df = load_ohio()
+    >>> gee = GEEClassifier(subject="id", time="age", formula="age + smoke")
+    >>> bootstrap(gee, df, df["wheeze"], n_resamples=50, random_state=0)["std_error"].round(1).tolist()
+    [0.1, 0.0, 0.2]
+    """
+    check_number("n_resamples", n_resamples, 2, whole=True)
+    critical_value(level, None)
+    frame, named = as_frame(X)
+    X, y = frame if named else np.asarray(X), to_pandas(y)
+    given = {"sample_weight": sample_weight, "groups": groups, "time": time}
+    given = {name: as_column(values, frame, name) for name, values in given.items() if values is not None}
+    fitted = clone(estimator).fit(X, y, **fit_arguments(estimator, **given))
+    model, rows = fitted_model(fitted, X)
+    if getattr(model, "design", None) is not None:
+        raise ValueError(
+            "Resampling subjects would ignore the design's strata and PSUs. Use SurveyDesign(replicates=)."
+        )
+    keys = {role: key for role in ("subject", "household") if (key := getattr(model, role, None)) is not None}
+    if rows is not X and not all(isinstance(key, str) for key in keys.values()):
+        raise ValueError("In a Pipeline, bootstrap needs the subject's name in X and not its position, or groups=.")
+    labels = {role: locate(frame, named, key, role) for role, key in keys.items()}
+    ids = {role: column(frame, label) for role, label in labels.items()}
+    subject = _ranks(ids.get("subject", given.get("groups", pd.Series(np.arange(len(frame))))))
+    unit = _ranks(ids["household"]) if "household" in ids else subject
+
+    estimate = _as_series(model.params_ if statistic is None else statistic(fitted))
+    terms = model.params_[model.params_ != 0].index
+    job = _Job(estimator, X, y if hasattr(y, "iloc") else np.asarray(y), given, labels, subject, unit, statistic, terms)
+    seeds = check_random_state(random_state).randint(2**31, size=n_resamples)
+    batches = [seeds[at : at + _BATCH] for at in range(0, n_resamples, _BATCH)]
+    done = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(_run)(job, batch) for batch in batches)
+    results = [result for batch in progress(done, len(batches), "Bootstrap", verbose) for result in batch]
+    results = [r if isinstance(r, str) or r.index.equals(estimate.index) else "A term was lost." for r in results]
+    kept = [result.to_numpy() for result in results if not isinstance(result, str)]
+    if failures := [result for result in results if isinstance(result, str)]:
+        message = f"{len(failures)} of {n_resamples} resamples gave no estimate. The first: {failures[0]}"
+        if len(kept) < 2:
+            raise ValueError(message)
+        warn(f"{message} Leaving them out may narrow the intervals.", InferenceWarning)
+
+    samples = pd.DataFrame(kept, columns=estimate.index)
+    table = tidy(estimate, samples.std().where(samples.any()), estimate.index, level, None)
+    table["conf_low"], table["conf_high"] = np.quantile(kept, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+    return (table, samples) if return_samples else table
+
+
+def _ranks(series: pd.Series) -> Array:
+    codes, ids = read_ids(series)
+    return id_ranks(ids)[codes]
+
+
+def _as_series(value: Any) -> pd.Series:
+    return value.astype(float) if isinstance(value, pd.Series) else pd.Series(np.ravel(value), dtype=float)
+
+
+@dataclass(frozen=True)
+class _Job:
+    estimator: Any
+    X: Any
+    y: Any
+    arguments: dict[str, pd.Series]
+    labels: dict[str, Hashable]  # of the id columns, by role
+    subject: Array
+    unit: Array  # what is resampled
+    statistic: Callable[[Any], Any] | None
+    terms: pd.Index  # those that the full sample estimates
+
+
+def _run(job: _Job, seeds: Array) -> list[pd.Series | str]:
+    """Each resample's statistic, or why it has none."""
+    order = np.argsort(job.unit, kind="stable")
+    starts = run_starts(job.unit[order])
+    sizes, results = np.diff(starts), []
+    for seed in seeds:
+        drawn = np.random.default_rng(seed).integers(len(sizes), size=len(sizes))
+        rows, copy = order[run_rows(starts[drawn], sizes[drawn])], np.repeat(np.arange(len(drawn)), sizes[drawn])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            results.append(_refit(job, rows, copy))
+    return results
+
+
+def _refit(job: _Job, rows: Array, copy: Array) -> pd.Series | str:
+    ids = {"household": copy, "subject": pd.factorize(copy * (job.subject.max() + 1) + job.subject[rows])[0]}
+    X, y = (data.iloc[rows] if hasattr(data, "iloc") else data[rows] for data in (job.X, job.y))
+    for role, label in job.labels.items():
+        X = with_column(X, label, ids[role])
+    if hasattr(X, "index") and hasattr(y, "iloc"):
+        y = y.set_axis(X.index)
+    arguments = {name: values.array[rows] for name, values in job.arguments.items()}
+    # With ids in X, groups reach only a search's splitter, which must keep a subject's copies in one fold.
+    arguments["groups"] = job.unit[rows] if "subject" in job.labels else ids["subject"]
+    try:
+        fitted = clone(job.estimator).fit(X, y, **fit_arguments(job.estimator, **arguments))
+    except ValueError as error:
+        return str(error)
+    model = fitted_model(fitted)[0]
+    if not model.converged_:
+        return "The fit did not converge, or met separation."
+    if job.statistic is not None:
+        return _as_series(job.statistic(fitted))
+    lost = (model.params_ == 0) & model.std_errors_.isna() & model.params_.index.isin(job.terms)
+    return "A term was lost." if lost.any() else model.params_

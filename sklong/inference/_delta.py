@@ -1,0 +1,80 @@
+"""The delta method, for any function of a model's parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sklong._core.arrays import Array
+from sklong._notes import warn
+from sklong._panel.panel import Panel
+from sklong._panel.reading import read_new
+from sklong.exceptions import InferenceWarning
+
+_STEP = 1e-4  # standard errors
+ROUNDING = 1e-15  # of a stored covariance, on its correlation scale
+
+
+def warn_unconverged(model: Any) -> None:
+    if not model.converged_:
+        warn(
+            f"This {type(model).__name__} did not converge or met separation, so what follows from it is unreliable. "
+            "See the notes of its summary().",
+            InferenceWarning,
+        )
+
+
+def warn_rounding(variance: Array, noise: Array) -> None:
+    if (noise > 0.01 * variance).any():
+        warn(
+            "These standard errors are lost in rounding, as when a covariate is far from zero for its spread. Centre "
+            "such covariates and fit again.",
+            InferenceWarning,
+        )
+
+
+def delta(model: Any, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """A function of the parameters, and its standard errors.
+
+    Differences are taken along the covariance's own axes, so that units and collinearity do not matter.
+    """
+    warn_unconverged(model)
+    params, covariance = model._uncertain()
+    estimate, spread = function(params), np.sqrt(np.maximum(np.diag(covariance), 0))
+    at = np.flatnonzero(spread > 0)
+    values, vectors = np.linalg.eigh(covariance[np.ix_(at, at)] / np.outer(spread[at], spread[at]))
+    variance, noise = np.zeros((2, *estimate.shape))
+    for value, vector in zip(np.maximum(values, ROUNDING), vectors.T, strict=True):
+        step = np.zeros(len(params))
+        step[at] = _STEP * np.sqrt(value) * spread[at] * vector
+        part = ((function(params + step) - function(params - step)) / (2 * _STEP)) ** 2
+        variance, noise = variance + part, noise + part * (ROUNDING / value)
+    warn_rounding(np.where(variance > 1e-20 * estimate**2, variance, np.inf), noise)
+    # A term that was left out is exactly 0. Whatever moves with any other that has no standard error has none either.
+    for j in np.flatnonzero(np.isnan(spread) & (params != 0)):
+        moved = function(params * np.where(np.arange(len(params)) == j, 1 + _STEP, 1.0))
+        variance = np.where(np.isclose(moved, estimate, rtol=1e-11, atol=0), variance, np.nan)
+    return estimate, np.sqrt(variance)
+
+
+def outcome_names(model: Any) -> list[str]:
+    """What `predicted` gives: each response's mean or event, or each category of one with more than two."""
+    target = model._schema["target"]
+    return [
+        label
+        for name, classes in zip(target["names"], target["classes"] or [()], strict=True)
+        for label in ([f"{name} = {category}" for category in classes] if len(classes) > 2 else [name])
+    ]
+
+
+def read_rows(model: Any, X: Any, groups: Any, time: Any) -> Panel:
+    panel = read_new(model._schema, X, keyed=model._keyed_marginal, groups=groups, time=time)
+    if not len(panel):
+        raise ValueError("Every row of X has an empty covariate, so there is nothing to predict. Impute them.")
+    return panel
+
+
+def predicted(model: Any, panel: Panel, params: Array) -> Array:
+    """Marginal predictions as (rows of X, outcomes)."""
+    parts = [part[:, 1] if part.shape[1:] == (2,) else part for part in model._marginal(panel, params)]
+    return panel.in_input_order(np.column_stack(parts))

@@ -1,0 +1,208 @@
+"""Residuals, influence and information criteria for GEE and QLS."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from sklong._core import equations as eq
+from sklong._core import sandwich
+from sklong._core.blocks import LocalBlocks
+from sklong._gee.base import MarginalEstimator
+from sklong._gee.covariance import Fitted, covariance
+from sklong._notes import warn
+from sklong._panel.keys import id_ranks
+from sklong._panel.messages import check_choice, check_number
+from sklong._panel.panel import Panel
+from sklong._panel.reading import read_new, read_training
+from sklong._wrappers import fitted_model, unwrap
+from sklong.exceptions import InferenceWarning
+from sklong.inference._delta import warn_unconverged
+
+
+def marginal_model(estimator: Any, X: Any, y: Any, what: str) -> tuple[MarginalEstimator, Any, Any]:
+    """The GEE or QLS model inside any wrappers, with X and y as they reach it."""
+    model, rows = fitted_model(estimator, X)
+    if not isinstance(model, MarginalEstimator):
+        raise ValueError(f"{what} is for GEE and QLS estimators; got {type(model).__name__}.")
+    outer, reached = unwrap(estimator, X)
+    return model, rows, y if outer is model or y is None else outer._scoring_target(reached, y).iloc[:, 0]
+
+
+def _rebuilt(model: MarginalEstimator, X: Any, y: Any, *arguments: Any) -> Fitted:
+    """The blocks and solution behind a fit, which keeps neither."""
+    warn_unconverged(model)
+    copy = clone(model).set_params(cov_type="robust", verbose=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # fit has given them all
+        panel = read_training(copy._spec(), X, y, *arguments)
+        copy._set_schema(panel.schema, len(panel), panel.n_subjects)
+        fitted = copy._fit_blocks(panel)
+    same = copy.n_rows_ == model.n_rows_ and copy.params_.index.equals(model.params_.index)
+    if not same or ((copy.params_ - model.params_).abs() > (1e-3 + 100 * model.tol) * model.std_errors_ + 1e-9).any():
+        raise ValueError("These are not the data of the fit. Pass the same X, y, sample_weight, groups and time.")
+    return fitted
+
+
+def standardised(model: MarginalEstimator, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Any, Any]:
+    """A panel, its response residuals, and their standard deviations at unit scale."""
+    if y is None:
+        raise ValueError("Residuals need the outcomes. Pass y.")
+    panel = read_new(model._schema, X, keyed=True, observed=y, groups=groups, time=time)
+    mean = model._means(panel, model.params_.to_numpy())
+    return panel, model._outcome(panel, learn=False) - mean, model._spread(panel, mean)
+
+
+def residuals(
+    estimator: Any, X: Any, y: Any, *, kind: str = "pearson", groups: Any = None, time: Any = None
+) -> pd.Series:
+    """Marginal residuals of a GEE or QLS fit, on its own rows or on others.
+
+    Parameters
+    ----------
+    estimator : fitted GEE or QLS estimator, Pipeline or search
+        The model. The residuals of ``QLSBinomial`` are on its transformed scale.
+    X, y, groups, time
+        As in ``fit``.
+    kind : {"pearson", "response"}, default="pearson"
+        y − μ over the root of the variance function, without the scale; or y − μ itself.
+
+    Returns
+    -------
+    Series
+        One per row of X, NaN where y or a covariate is empty.
+
+    Examples
+    --------
+    >>> from sklong import GEEClassifier
+    >>> from sklong.datasets import load_ohio
+    >>> from sklong.inference import residuals
+    >>> df = load_ohio()
+    >>> gee = GEEClassifier(subject="id", time="age", formula="age + smoke", corr="ar1").fit(df, df["wheeze"])
+    >>> residuals(gee, df, df["wheeze"], kind="response").head(2).round(2).tolist()
+    [-0.16, -0.14]
+    """
+    check_choice("kind", kind, ("pearson", "response"))
+    panel, error, spread = standardised(*marginal_model(estimator, X, y, "residuals"), groups, time)
+    values = panel.in_input_order(error / spread if kind == "pearson" else error)
+    return pd.Series(values, index=X.index if isinstance(X, pd.DataFrame) else None, name=kind)
+
+
+def influence(
+    estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, groups: Any = None, time: Any = None
+) -> pd.DataFrame:
+    """How much each subject moves a GEE or QLS fit, by one-step deletion at the fitted correlation.
+
+    Parameters
+    ----------
+    estimator : fitted GEE or QLS estimator, Pipeline or search
+        The model.
+    X, y, sample_weight, groups, time
+        What it was fitted to.
+
+    Returns
+    -------
+    DataFrame
+        One row per subject. ``leverage`` is the trace of its block of the hat matrix, and sums to the number p of
+        coefficients. ``dfbeta[term]`` is the estimate less the estimate without it. ``cooks_distance`` measures that
+        change by the model-based covariance, over p.
+
+    Examples
+    --------
+    >>> from sklong import GEEClassifier
+    >>> from sklong.datasets import load_ohio
+    >>> from sklong.inference import influence
+    >>> df = load_ohio()
+    >>> gee = GEEClassifier(subject="id", time="age", formula="age + smoke", corr="ar1").fit(df, df["wheeze"])
+    >>> list(influence(gee, df, df["wheeze"]).columns)
+    ['leverage', 'cooks_distance', 'dfbeta[Intercept]', 'dfbeta[age]', 'dfbeta[smoke]']
+    """
+    model, X, y = marginal_model(estimator, X, y, "influence")
+    fitted = _rebuilt(model, X, y, sample_weight, groups, time)
+    blocks, fit, root = fitted.blocks, fitted.fit, sandwich.information_root(fitted.fit)
+    assert isinstance(blocks, LocalBlocks) and fitted.panel is not None
+    leverage = sandwich.by_subject(blocks, blocks.collect(sandwich.leverage, *fit.at, root))
+    change = sandwich.by_subject(blocks, blocks.collect(sandwich.influence, *fit.at, root, 1.0))
+    distance = ((change @ fit.solution.scoring.information) * change).sum(axis=1) / (fitted.basis.rank * model.scale_)
+    dfbeta = dict(zip((f"dfbeta[{term}]" for term in model.params_.index), fitted.basis.back @ change.T, strict=True))
+    ids = pd.Index(fitted.panel.ids, name=model._schema["subject"])
+    table = pd.DataFrame({"leverage": leverage, "cooks_distance": distance} | dfbeta, index=ids)
+    return table.iloc[np.argsort(id_ranks(fitted.panel.ids))]
+
+
+def qic(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    scale: float | None = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+    time: Any = None,
+) -> Any:
+    """Criteria for choosing among GEE or QLS fits. Lower is better.
+
+    With Q the quasi-likelihood and Ω the information, both under independence at the fit's own estimates and divided
+    by the scale, and V the robust covariance: CIC = tr(ΩV), QIC = −2Q + 2 CIC, and QICu = −2Q + 2p. Choose a working
+    correlation by CIC, and covariates by QIC or QICu.
+
+    Parameters
+    ----------
+    estimator : fitted GEE or QLS estimator, Pipeline or search, or a dict of them
+        The model, or the models to compare.
+    X, y, sample_weight, groups, time
+        What they were fitted to.
+    scale : float, optional
+        It must be the same for all models compared. By default it is the estimator's fixed ``scale``, or else 1 for
+        binary outcomes, proportions and counts, and otherwise the Pearson estimate of the largest model.
+
+    Returns
+    -------
+    Series, or for a dict a DataFrame with one row per model
+        ``qic, qicu, cic, quasi_likelihood, n_params, scale``.
+
+    Examples
+    --------
+    >>> from sklong import GEEClassifier
+    >>> from sklong.datasets import load_ohio
+    >>> from sklong.inference import qic
+    >>> df = load_ohio()
+    >>> gee = GEEClassifier(subject="id", time="age", formula="age + smoke", corr="ar1").fit(df, df["wheeze"])
+    >>> qic(gee, df, df["wheeze"])[["qic", "cic"]].round(1).tolist()
+    [1829.8, 4.8]
+    """
+    several = isinstance(estimator, Mapping)
+    rows, pearson, states = {}, {}, {}
+    for name, each in estimator.items() if several else [(None, estimator)]:
+        model, *data = marginal_model(each, X, y, "qic")
+        fitted = _rebuilt(model, data[0], data[1], sample_weight, groups, time)
+        gram, quasi = fitted.blocks.total(eq.independent_sums, fitted.fit.model, fitted.fit.params)
+        trace = np.vdot(gram[:-1, :-1], covariance(fitted, "robust", 1.0)[0])
+        rows[name], pearson[name] = (
+            {"cic": trace, "quasi_likelihood": quasi, "n_params": fitted.basis.rank},
+            fitted.fit.scale,
+        )
+        states[name] = (model._state["family"], model._state["dispersion"], model.n_rows_, model.scale)
+    if len({state[:3] for state in states.values()}) != 1:
+        raise ValueError("The models must share their rows, their family and, if negative binomial, a dispersion=.")
+    table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), tupleize_cols=False))
+    largest = list(rows)[int(table["n_params"].argmax())]
+    family, _, _, fixed = states[largest]
+    if scale is None and fixed is None and family in ("gaussian", "gamma"):
+        scale = pearson[largest]
+        if not several:
+            warn(
+                "This QIC uses the fit's own scale, so it cannot be compared with that of a model with other "
+                "covariates. Pass the models together in a dict, or give them one scale=.",
+                InferenceWarning,
+            )
+    scale = (fixed or 1.0) if scale is None else scale
+    check_number("scale", scale, 0, strict=True)
+    table[["cic", "quasi_likelihood"]] /= scale
+    table.insert(0, "qicu", 2 * (table["n_params"] - table["quasi_likelihood"]))
+    table.insert(0, "qic", 2 * (table["cic"] - table["quasi_likelihood"]))
+    table["scale"] = scale
+    return table if several else table.iloc[0].rename(None)

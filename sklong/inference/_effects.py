@@ -1,0 +1,218 @@
+"""marginal_effects."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklong._core.arrays import Array, sum_by
+from sklong._panel import values
+from sklong._panel.coding import is_factor
+from sklong._panel.frames import as_column, as_frame, column, has, locate, with_column
+from sklong._panel.messages import check_choice, listing, show
+from sklong._panel.reading import conform
+from sklong._panel.weights import read_weights
+from sklong._results.table import exponentiated, nested_index, tidy
+from sklong._wrappers import fitted_model
+from sklong.inference._delta import delta, outcome_names, predicted, read_rows
+
+Effect = Callable[[Array], Array]  # from parameters to (groups, outcomes)
+
+
+def marginal_effects(
+    estimator: Any,
+    X: Any,
+    variables: Any = None,
+    *,
+    kind: str = "difference",
+    by: Any = None,
+    level: float = 0.95,
+    sample_weight: Any = None,
+    groups: Any = None,
+    time: Any = None,
+) -> pd.DataFrame:
+    """Effects on the scale of the outcome, averaged over the rows of X, with delta-method intervals.
+
+    Each variable is set or moved in every row, the others staying as observed. Interactions, splines and a Pipeline's
+    transformers follow it. The intervals take X and the transformers as given.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+        The model.
+    X : DataFrame or array
+        The rows to average over, as they would go to ``predict``.
+    variables : name, list of names, or dict, optional
+        Columns of X; by default every covariate. A dict gives the values to set each to, the reference first.
+        Otherwise a categorical or two-valued column takes each of its values, and any other gets its average slope.
+    kind : {"difference", "ratio", "mean"}, default="difference"
+        Risk differences and slopes; risk ratios, whose standard errors are on the log scale; or adjusted means.
+    by : name or list of names, optional
+        Average within the groups of these columns, such as the wave.
+    level : float, default=0.95
+        Confidence level.
+    sample_weight : array-like of shape (n_rows,), optional
+        Weights for the averages. They multiply the weights of the estimator's ``design``, if it has any.
+    groups, time : array-like of shape (n_rows,), optional
+        The keys, if ``fit`` took them as arguments and the marginal predictions need them.
+
+    Returns
+    -------
+    DataFrame
+        The columns of a summary's table, indexed by response, variable, effect and the columns in ``by``.
+
+    Examples
+    --------
+    >>> from sklong import GEEClassifier
+    >>> from sklong.datasets import load_ohio
+    >>> from sklong.inference import marginal_effects
+    >>> df = load_ohio()
+    >>> gee = GEEClassifier(subject="id", time="age", formula="age + smoke", corr="ar1").fit(df, df["wheeze"])
+    >>> marginal_effects(gee, df)["estimate"].round(3).to_dict()
+    {('wheeze', 'age', 'slope'): -0.014, ('wheeze', 'smoke', '1 - 0'): 0.032}
+    """
+    check_choice("kind", kind, ("difference", "ratio", "mean"))
+    (model, rows), (frame, named) = fitted_model(estimator, X), as_frame(X)
+    by = [locate(frame, named, key, "by") for key in _listed(by)]
+    panel = read_rows(model, rows, groups, time)
+    used = np.zeros(len(frame), dtype=bool)
+    used[panel.rows] = True
+    cell, cells = _cells(frame, by, used)
+    weight = _weights(model, rows, frame, sample_weight)[used]
+    with np.errstate(invalid="ignore"):
+        share = weight / np.bincount(cell, weight)[cell]
+    setting = _Setting(estimator, X, groups, time, used, cell, share, len(cells))
+
+    if variables is None:
+        wanted = dict.fromkeys(_covariates(model, frame, transformed=rows is not X))
+    else:
+        given = variables if isinstance(variables, Mapping) else dict.fromkeys(_listed(variables))
+        wanted = {locate(frame, named, key, "variables"): chosen for key, chosen in given.items()}
+    labels: list[tuple[Any, ...]] = []
+    estimates, errors = [], []
+    for label, chosen in wanted.items():
+        for name, effect in _effects(setting, model, column(frame, label), chosen, kind):
+            estimate, error = delta(model, effect)
+            labels += [(outcome, label, name, *key) for outcome in outcome_names(model) for key in cells]
+            estimates.append(estimate.T.ravel())
+            errors.append(error.T.ravel())
+    if not labels:
+        raise ValueError("There is no covariate that varies in X. Give values to compare, as variables={name: [a, b]}.")
+    order = np.argsort([outcome_names(model).index(label[0]) for label in labels], kind="stable")
+    index = nested_index([labels[at] for at in order], ["response", "variable", "effect", *by])
+    table = tidy(np.concatenate(estimates)[order], np.concatenate(errors)[order], index, level, model._report["df"])
+    return exponentiated(table) if kind == "ratio" else table
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """Averages of predictions with one column of X changed."""
+
+    estimator: Any
+    X: Any
+    groups: Any
+    time: Any
+    used: Array  # (rows of X,) those with a prediction
+    cell: Array  # (used rows,) the group in `by`
+    share: Array  # (used rows,) of the group's weight
+    n_cells: int
+
+    def average(self, label: Hashable, column: Any) -> Effect:
+        model, rows = fitted_model(self.estimator, with_column(self.X, label, column))
+        panel, share = read_rows(model, rows, self.groups, self.time), self.share[:, None]
+        return lambda params: sum_by(self.cell, predicted(model, panel, params)[self.used] * share, self.n_cells)
+
+    def slope(self, series: pd.Series, step: float) -> Effect:
+        """By central differences that stay within the observed range, outside which a term may be undefined."""
+        x = values.numbers(series, f"Column {show(series.name)}").astype(float)
+        step *= np.nanstd(x)
+        low = np.clip(x - step / 2, np.nanmin(x), np.nanmax(x) - step)
+        below, above = (self.average(series.name, end) for end in (low, np.minimum(low + step, np.nanmax(x))))
+        return lambda params: (above(params) - below(params)) / step
+
+
+def _effects(setting: _Setting, model: Any, series: pd.Series, chosen: Any, kind: str) -> Iterator[tuple[str, Effect]]:
+    label = series.name
+    advice = f"Give values to compare, as in variables={{{label!r}: [a, b]}}."
+    levels = values.distinct(series) if chosen is None else _listed(chosen)
+    discrete = not values.is_numeric(series) or any(is_factor(c, label) for c in model._schema["codings"].values())
+    if chosen is None and not discrete and len(levels) > 2:
+        if kind != "difference":
+            raise ValueError(f"{show(label)} is continuous, so kind={kind!r} has no values to set it to. {advice}")
+        slope, params = setting.slope(series, 1e-4), model._uncertain()[0]
+        near, wider = slope(params), setting.slope(series, 2e-4)(params)
+        if np.nanmax(np.abs(near - wider)) > 0.05 * np.nanmax(np.abs(near)) + 1e-9 / series.std():
+            raise ValueError(f"Predictions jump with {show(label)}, so it has no slope. {advice}")
+        yield "slope", slope
+        return
+    if len(levels) < 1 + (kind != "mean"):
+        raise ValueError(f"{show(label)} has only the value {listing(levels)} here. {advice}")
+    means = (setting.average(label, _constant(series, value)) for value in levels)
+    if kind == "mean":
+        yield from zip(map(str, levels), means, strict=True)
+        return
+    first, sign = next(means), "/" if kind == "ratio" else "-"
+    for value, mean in zip(levels[1:], means, strict=True):
+        yield f"{value} {sign} {levels[0]}", _compared(mean, first, kind)
+
+
+def _compared(mean: Effect, reference: Effect, kind: str) -> Effect:
+    def effect(params: Array) -> Array:
+        if kind == "difference":
+            return mean(params) - reference(params)
+        ratio = mean(params) / reference(params)
+        if (ratio <= 0).any():
+            raise ValueError(
+                'The adjusted means differ in sign, so their ratio has no interval. Use kind="difference".'
+            )
+        return np.log(ratio)
+
+    return effect
+
+
+def _constant(series: pd.Series, value: Any) -> Any:
+    if values.is_categorical(series) and value in series.cat.categories:
+        return pd.Categorical([value], dtype=series.dtype).repeat(len(series))
+    return value
+
+
+def _listed(names: Any) -> list[Any]:
+    return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def _covariates(model: Any, frame: pd.DataFrame, transformed: bool) -> list[Hashable]:
+    """The columns that vary and that the model reads; before a transformer, all but the keys."""
+    schema = model._schema
+    labels = [label for coding in schema["codings"].values() for label in coding["levels"]]
+    keys = {schema["subject"], schema["time"], *schema["numbers"].values()}
+    if transformed:
+        labels = [label for label in frame.columns if label not in keys] + labels
+    fixed = keys if model._keyed_marginal else ()
+    return [k for k in dict.fromkeys(labels) if has(frame, k) and k not in fixed and column(frame, k).nunique() > 1]
+
+
+def _cells(frame: pd.DataFrame, by: list[Hashable], used: Array) -> tuple[Array, list[tuple[Any, ...]]]:
+    """Each used row's group, and the groups' labels."""
+    if not by:
+        return np.zeros(used.sum(), dtype=np.intp), [()]
+    keys = pd.DataFrame({at: column(frame, label).array[used] for at, label in enumerate(by)})
+    cell = keys.groupby(list(keys), observed=True, dropna=False).ngroup().to_numpy()
+    return cell, list(keys.iloc[np.unique(cell, return_index=True)[1]].itertuples(index=False, name=None))
+
+
+def _weights(model: Any, rows: Any, frame: pd.DataFrame, sample_weight: Any) -> Array:
+    weight = np.ones(len(frame))
+    if sample_weight is not None:
+        weight = read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
+    design, schema = getattr(model, "design", None), model._schema
+    if design is None or (design.weights is None and design.fpc is None):
+        return weight
+    if design.weights is None:
+        if sample_weight is None:
+            raise ValueError("The design's weights are implied by its fpc. Pass them as sample_weight= to average.")
+        return weight
+    final = conform(schema["columns"], schema["named"], schema["owner"], rows)
+    series = column(final, locate(final, True, design.weights, "The design's weights"))
+    return weight * read_weights(series, f"The weights column {show(series.name)}")

@@ -1,0 +1,72 @@
+"""likelihood_ratio_test."""
+
+from typing import Any
+
+import pandas as pd
+
+from sklong._notes import warn
+from sklong._panel.messages import listing
+from sklong._results.table import chi_square_test
+from sklong._wrappers import fitted_model
+from sklong.exceptions import InferenceWarning
+from sklong.inference._delta import warn_unconverged
+
+
+def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
+    """Compare two nested fits by maximum likelihood, given in either order.
+
+    Where the smaller model puts a variance at 0 or a correlation at 1, the p-value is conservative.
+
+    Parameters
+    ----------
+    first, second : fitted estimators, Pipelines or searches
+        Of one class with a likelihood (``MTREMClassifier`` or ``LogitNormalBinomial``), fitted to the same outcomes
+        without weights.
+
+    Returns
+    -------
+    Series
+        ``statistic, df, df_denominator, p_value``, as from `wald_test`.
+
+    Examples
+    --------
+    >>> from sklong import LogitNormalBinomial
+    >>> from sklong.datasets import load_sole_eggs
+    >>> from sklong.inference import likelihood_ratio_test
+    >>> df = load_sole_eggs()
+    >>> small, large = (
+    ...     LogitNormalBinomial(subject="solution", time="tank", trials="eggs", formula=formula).fit(df, df["hatched"])
+    ...     for formula in ("salinity", "salinity + temperature")
+    ... )
+    >>> likelihood_ratio_test(small, large)[["statistic", "df"]].round(1).tolist()
+    [6.3, 1.0]
+    """
+    models = [fitted_model(estimator)[0] for estimator in (first, second)]
+    for model in models:
+        if not hasattr(model, "_likelihood"):
+            raise ValueError(f"{type(model).__name__} has no likelihood. Use wald_test, or qic for GEE and QLS.")
+        if model._likelihood["weighted"]:
+            raise ValueError("Under sampling weights the likelihood ratio is not chi-square. Use wald_test.")
+        warn_unconverged(model)
+    small, large = sorted(models, key=lambda model: model._likelihood["n_free"])
+    if type(small) is not type(large) or small._likelihood["data"] != large._likelihood["data"]:
+        raise ValueError(
+            f"The fits are not of one model to the same data: {type(small).__name__} on {small.n_rows_:,} rows, and "
+            f"{type(large).__name__} on {large.n_rows_:,}. Fit both to the same rows and outcomes; with "
+            'missing="drop", first drop the rows that either would.'
+        )
+    statistic, df = 2 * (large.loglik_ - small.loglik_), large._likelihood["n_free"] - small._likelihood["n_free"]
+    if not df or statistic < -1e-3:
+        cause = "the larger has the lower likelihood" if df else "they have the same number of parameters"
+        raise ValueError(f"The models are not nested: {cause}. Compare their aic_ or bic_.")
+    if extra := [label for label in _columns(small) if label not in _columns(large)]:
+        warn(
+            f"Only the smaller model uses {listing(extra)}. Unless it is still a special case of the larger, this "
+            "test is invalid: compare aic_ or bic_.",
+            InferenceWarning,
+        )
+    return chi_square_test(max(statistic, 0.0), df)
+
+
+def _columns(model: Any) -> list[Any]:
+    return list(dict.fromkeys(label for coding in model._schema["codings"].values() for label in coding["levels"]))

@@ -1,0 +1,17 @@
+"""Displays in the style of scikit-learn. Drawing needs matplotlib, from the ``plot`` extra."""
+
+from sklong.plotting._correlation import CorrelationDisplay
+from sklong.plotting._curves import CalibrationCurvesDisplay, RocCurvesDisplay
+from sklong.plotting._folds import FoldsDisplay
+from sklong.plotting._intervals import CoefficientsDisplay, ComparisonDisplay
+from sklong.plotting._trajectories import TrajectoriesDisplay
+
+__all__ = [
+    "CalibrationCurvesDisplay",
+    "CoefficientsDisplay",
+    "ComparisonDisplay",
+    "CorrelationDisplay",
+    "FoldsDisplay",
+    "RocCurvesDisplay",
+    "TrajectoriesDisplay",
+]

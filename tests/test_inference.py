@@ -1,0 +1,255 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import expit
+from sklearn.compose import make_column_transformer
+from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from sklong import GEEClassifier, GEERegressor, LogitNormalBinomial, SurveyDesign, TransitionClassifier
+from sklong.datasets import make_binomial_panel
+from sklong.exceptions import InferenceWarning
+from sklong.inference import (
+    bootstrap,
+    contrast,
+    influence,
+    likelihood_ratio_test,
+    marginal_effects,
+    marginal_intervals,
+    qic,
+    residuals,
+    wald_test,
+)
+from tests import literal
+from tests.cases import CASES, KEYS, panel, predictions
+from tests.support import DESIGNS, close, load, numerical_jacobian, scrambled
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklong.exceptions.CorrelationWarning")
+DF = panel()
+X, Y = DF[["id", "wave", "x1", "x2", "arm"]], DF["event"]
+GEE = GEEClassifier(**KEYS, corr="ar1").fit(X, Y)
+PLAIN = GEEClassifier(**KEYS, corr="ar1", formula="x1 + x2").fit(DF, Y)
+BARE = DF[["id", "wave", "x1", "x2"]]
+OHIO = load("ohio")
+
+
+def ohio(formula, df=OHIO):
+    gee = GEEClassifier(subject="id", time="age", formula=formula, corr="exchangeable", df_correction=False)
+    return gee.fit(df, df["wheeze"])
+
+
+def scaled(estimator):
+    steps = make_column_transformer((StandardScaler(), ["x1", "x2"]), remainder="passthrough")
+    return make_pipeline(steps.set_params(verbose_feature_names_out=False), estimator).set_output(transform="pandas")
+
+
+def test_wald_test_matches_geepack():
+    close(wald_test(ohio("smoke + C(age)"), "age")["statistic"], DESIGNS["anova_ohio"], 1e-4)
+
+
+def test_every_way_to_name_a_hypothesis():
+    b, v = GEE.params_.to_numpy()[3:], GEE.cov_params_.to_numpy()[3:, 3:]
+    statistic = b @ np.linalg.solve(v, b)
+    repeated = np.eye(5)[[3, 4, 4]] + np.eye(5)[[4, 3, 4]] * [[0], [1], [0]]
+    for terms in ("arm", ["arm[T.drug]", "arm[T.placebo]"], np.eye(5)[3:], np.eye(5)[3:].tolist(), repeated):
+        close(wald_test(GEE, terms), [statistic, 2, np.inf, stats.chi2.sf(statistic, 2)], 1e-10)
+    close(wald_test(GEE, "arm", value=b)["statistic"], 0, 1e-20)
+    with pytest.raises(ValueError, match="'arms' names no coefficient.*Did you mean 'arm'"):
+        wald_test(GEE, "arms")
+
+
+def test_one_term_is_tested_as_in_the_summary():
+    model = GEEClassifier(**KEYS, cov_type="mancl_derouen").fit(X[:60], Y[:60])
+    close(wald_test(model, "x1")["p_value"], model.summary().table.loc["x1", "p_value"], 1e-12)
+    close(contrast(model, {"x1": 1}, exponentiate=True), model.summary(exponentiate=True).table.loc[["x1"]], 1e-12)
+
+
+def test_names_in_a_model_with_parts():
+    model = TransitionClassifier(**KEYS).fit(X, DF[["event", "event2"]])
+    picks = ["arm", ("transition", "arm"), ("transition", "event: 0 -> 1", "x1"), "association"]
+    assert [wald_test(model, terms)["df"] for terms in picks] == [12, 8, 1, 4]
+    with pytest.raises(ValueError, match="names several coefficients"):
+        contrast(model, {"x1": 1})
+
+
+def test_a_contrast_equals_another_reference_level():
+    other = GEEClassifier(**KEYS, corr="ar1", formula="x1 + x2 + C(arm, contr.treatment('drug'))").fit(X, Y)
+    weights = {"arm[T.placebo]": 1, "arm[T.drug]": -1}
+    for given in (weights, {"it": weights}, pd.DataFrame([weights]), [0, 0, 0, -1, 1]):
+        close(contrast(GEE, given), other.summary().table.iloc[[-1]], 1e-7)
+
+
+def test_likelihood_ratio_test():
+    df = make_binomial_panel(40, 3, random_state=0)
+
+    def fit(formula, rows=df, **arguments):
+        return LogitNormalBinomial(**KEYS, trials="trials", formula=formula).fit(rows, rows["y"], **arguments)
+
+    small, large = fit("x1"), fit("x1 + x2 + wave", scrambled(df, "id"))
+    statistic = 2 * (large.loglik_ - small.loglik_)
+    close(likelihood_ratio_test(large, small), [statistic, 2, np.inf, stats.chi2.sf(statistic, 2)], 1e-12)
+    for other, message in [
+        (fit("x1 + x2", df[1:]), "same data"),
+        (fit("x1 + x2", df.assign(y=df["y"].to_numpy()[::-1])), "same data"),
+        (fit("x2"), "not nested"),
+        (fit("x1 + x2", sample_weight=df["id"]), "weights"),
+        (GEE, "no likelihood"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            likelihood_ratio_test(small, other)
+
+
+def by_hand(function):
+    gradient = np.atleast_2d(numerical_jacobian(function, GEE.params_))
+    errors = np.sqrt(np.diag(gradient @ GEE.cov_params_.to_numpy() @ gradient.T))
+    return np.column_stack([function(GEE.params_.to_numpy()), errors])
+
+
+def test_marginal_effects_by_their_definitions():
+    def risk(b, drug=X["arm"] == "drug", placebo=X["arm"] == "placebo", x1=X["x1"]):
+        return expit(b[0] + b[1] * x1 + b[2] * X["x2"] + b[3] * drug + b[4] * placebo)
+
+    def found(*arguments, **keywords):
+        return marginal_effects(GEE, X, *arguments, **keywords)[["estimate", "std_error"]]
+
+    close(found("x1"), by_hand(lambda b: np.mean(b[1] * risk(b) * (1 - risk(b)))), 1e-6)
+    close(found("arm")[:1], by_hand(lambda b: np.mean(risk(b, 1, 0) - risk(b, 0, 0))), 1e-8)
+    close(found({"x1": [0, 2]}), by_hand(lambda b: np.mean(risk(b, x1=2) - risk(b, x1=0))), 1e-8)
+    logs = by_hand(lambda b: np.log(risk(b, 0, 1).mean() / risk(b, 0, 0).mean()))
+    close(found("arm", kind="ratio")[1:], [[np.exp(logs[0, 0]), logs[0, 1]]], 1e-8)
+    means = found("arm", kind="mean", by="wave").loc["event", "arm", "drug"]
+    close(means, by_hand(lambda b: risk(b, 1, 0).groupby(X["wave"]).mean().to_numpy()), 1e-8)
+    weighted = by_hand(lambda b: np.average(risk(b, 1, 0) - risk(b, 0, 0), weights=X["id"]))
+    close(found("arm", sample_weight=X["id"])[:1], weighted, 1e-8)
+
+
+def test_marginal_effects_agree_with_the_bootstrap():
+    def effects(fitted):
+        return marginal_effects(fitted, BARE, {"x1": [0, 1], "x2": [0, 1]})
+
+    model = GEEClassifier(**KEYS, corr="ar1").fit(BARE, Y)
+    table = bootstrap(model, BARE, Y, statistic=lambda fit: effects(fit)["estimate"], n_resamples=200, random_state=0)
+    close(table["std_error"] / effects(model)["std_error"], 1, 0.12)
+
+
+def test_a_design_weights_the_averages():
+    df = DF.assign(w=1.0 + DF["id"] % 5)
+    model = GEEClassifier(**KEYS, formula="arm + x1", design=SurveyDesign(weights="w")).fit(df, Y)
+    expected = np.average(model.predict_proba(df.assign(arm="drug"))[:, 1], weights=df["w"])
+    close(marginal_effects(model, df, {"arm": ["drug"]}, kind="mean")["estimate"], [expected], 1e-12)
+
+
+def test_pipelines_and_searches_give_effects_in_the_original_units():
+    search = GridSearchCV(scaled(GEEClassifier(**KEYS)), {"geeclassifier__corr": ["ar1"]}, cv=GroupKFold(2))
+    indexed = X.set_index(["id", "wave"])
+    search.fit(indexed, Y.to_numpy(), groups=X["id"])
+    close(marginal_effects(search, indexed), marginal_effects(GEE, X), 1e-4)
+    close(marginal_intervals(search, indexed), marginal_intervals(GEE, X), 1e-7)
+    close(wald_test(search, "x1"), wald_test(GEE, "x1"), 1e-6)
+    close(qic(search, indexed, Y.to_numpy()), qic(GEE, X, Y), 1e-6)
+    close(residuals(search, indexed, Y.to_numpy()), residuals(GEE, X, Y), 1e-7)
+
+
+def test_codes_that_a_transformer_treats_as_categories_have_no_slope():
+    encoder = OneHotEncoder(drop="first", handle_unknown="ignore", sparse_output=False)
+    model = make_pipeline(make_column_transformer((encoder, ["grade"])), GEERegressor()).fit(DF, DF["real2"])
+    with pytest.warns(UserWarning, match="unknown"), pytest.raises(ValueError, match="jump with 'grade'"):
+        marginal_effects(model, DF, "grade")
+
+
+@pytest.mark.parametrize("case", [c for c in CASES if hasattr(c.estimator, "tol")], ids=lambda case: case.name)
+def test_every_estimator_has_effects_intervals_and_tests(case):
+    X, y = case.data()
+    model = case.new().fit(X, y)
+    effects, intervals = marginal_effects(model, X, ["x1", "arm"]), marginal_intervals(model, X)
+    assert np.isfinite(effects).all(axis=None)
+    above, below = (predictions(model, X.assign(x1=X["x1"] + h)).mean(axis=0) for h in (1e-5, -1e-5))
+    close(abs(effects["estimate"].xs("x1", level="variable").iloc[0]), abs(above - below)[0] / 2e-5, 1e-6)
+    estimate, low, high = (intervals.filter(like=name).to_numpy() for name in ("estimate", "conf_low", "conf_high"))
+    assert ((low < estimate) & (estimate < high)).all()
+    assert wald_test(model, "x1")["p_value"] < 0.01
+
+
+def test_intervals_come_from_the_link_scale():
+    x = np.column_stack([np.ones(len(DF)), DF[["x1", "x2"]]])
+    margin = stats.norm.ppf(0.95) * np.sqrt(((x @ PLAIN.cov_params_.to_numpy()) * x).sum(axis=1))
+    expected = expit((x @ PLAIN.params_.to_numpy())[:, None] + margin[:, None] * [-1, 1])
+    close(marginal_intervals(PLAIN, DF, level=0.9)[["conf_low", "conf_high"]], expected, 1e-8)
+
+
+def test_intervals_lost_in_rounding_warn():
+    far = DF.assign(x1=DF["x1"] + 1e9)
+    with pytest.warns(InferenceWarning, match="lost in rounding"):
+        marginal_intervals(GEEClassifier(**KEYS, formula="x1").fit(far, Y), far)
+
+
+def test_the_mixtures_intervals_allow_for_its_scale():
+    df = make_binomial_panel(60, 3, coef=[], intercept=-3, scale=3, random_state=0)
+    model = LogitNormalBinomial(**KEYS, trials="trials").fit(df.drop(columns="y"), df["y"])
+    share = (df["y"] / df["trials"]).groupby(df["id"]).mean()
+    close(marginal_intervals(model, df[:1])["std_error"] / share.sem(), 1, 0.25)
+
+
+def test_qic_by_its_definition():
+    beta = PLAIN.params_.to_numpy()
+    mean = PLAIN.predict_proba(DF)[:, 1]
+    quasi = (Y * np.log(mean) + (1 - Y) * np.log(1 - mean)).sum()
+    omega = literal.sandwich(literal.logistic_parts(DF, ["x1", "x2"], "event", beta, np.eye(4)))[1]
+    cic = np.trace(omega @ PLAIN.cov_params_.to_numpy())
+    shuffled = scrambled(DF, "id")
+    close(qic(PLAIN, shuffled, shuffled["event"]), [2 * cic - 2 * quasi, 6 - 2 * quasi, cic, quasi, 3, 1], 1e-7)
+    with pytest.raises(ValueError, match="not the data of the fit"):
+        qic(PLAIN, DF, DF["event2"])
+
+
+def test_qic_differs_from_geepack_by_its_scale_and_refit():
+    found, expected = qic(ohio("age + smoke"), OHIO, OHIO["wheeze"]), DESIGNS["qic_ohio"]
+    close(found[["quasi_likelihood", "qicu"]], [expected["Quasi Lik"], expected["QICu"]], 1e-5)
+    independent = ohio("age + smoke").set_params(corr="independence", cov_type="model").fit(OHIO, OHIO["wheeze"])
+    theirs = np.trace(np.linalg.solve(independent.cov_params_, ohio("age + smoke").cov_params_))
+    close(theirs, expected["CIC"], 1e-5)
+    close(found["cic"], theirs, 0.02)
+
+
+def test_gaussian_models_share_one_scale():
+    models = {f: GEERegressor(**KEYS, formula=f, corr="ar1").fit(DF, DF["real"]) for f in ("x1", "x1 + x2")}
+    table = qic(models, DF, DF["real"])
+    assert table["qic"].idxmin() == "x1 + x2"
+    close(table["scale"], [models["x1 + x2"].scale_] * 2, 1e-7)
+    with pytest.warns(InferenceWarning, match="own scale"):
+        qic(models["x1"], DF, DF["real"])
+
+
+def test_residuals_and_influence_by_their_definitions():
+    mean = PLAIN.predict_proba(DF)[:, 1]
+    close(residuals(PLAIN, DF, Y, kind="response"), Y - mean, 1e-12)
+    close(residuals(PLAIN, DF[::-1], Y[::-1]).sort_index(), (Y - mean) / np.sqrt(mean * (1 - mean)), 1e-12)
+    matrix = PLAIN.working_correlation_
+    parts = list(literal.logistic_parts(DF, ["x1", "x2"], "event", PLAIN.params_.to_numpy(), matrix))
+    information, expected = literal.sandwich(parts)[1], []
+    for d, v, r in parts:
+        own = d.T @ np.linalg.solve(v, d)
+        change = np.linalg.solve(information - own, d.T @ np.linalg.solve(v, r))
+        distance = change @ information @ change / (3 * PLAIN.scale_)
+        expected.append([np.trace(np.linalg.solve(information, own)), distance, *change])
+    close(influence(PLAIN, DF[::-1], Y[::-1]), expected, 1e-7)
+
+
+def test_the_bootstrap_resamples_subjects_wherever_the_keys_are():
+    settings = {"n_resamples": 25, "random_state": 1}
+    expected = bootstrap(GEE, X, Y, **settings)
+    close(expected["std_error"] / GEE.std_errors_, 1, 0.4)
+    bare, keys = X.drop(columns=["id", "wave"]), {"groups": X["id"], "time": X["wave"]}
+    close(bootstrap(GEE, X[::-1].set_index(["id", "wave"]), Y.to_numpy()[::-1], **settings), expected, 1e-6)
+    close(bootstrap(GEEClassifier(corr="ar1"), bare, Y, **keys, **settings, n_jobs=2), expected, 1e-6)
+    piped, samples = bootstrap(scaled(GEEClassifier(corr="ar1")), bare, Y, **keys, **settings, return_samples=True)
+    close(piped[3:], expected[3:], 1e-6)
+    close(samples.std(), piped["std_error"], 1e-12)
+
+
+def test_failed_resamples_are_counted():
+    rare = X.assign(arm=X["arm"].mask(X["id"] == 7, "rare"))
+    with pytest.warns(InferenceWarning, match=r"\d+ of 20 resamples gave no estimate.*term was lost"):
+        bootstrap(GEERegressor(**KEYS), rare, DF["real"], n_resamples=20, random_state=0)
