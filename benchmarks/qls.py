@@ -1,14 +1,14 @@
 """Quasi-least squares beside the moment estimator, and Laplace's approximation by the number of trials.
 
-python benchmarks/qls.py
+python -m benchmarks.qls
 """
 
 import warnings
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from tools import show
 
+from benchmarks.tools import show
 from sklong import GEERegressor, LogitNormalBinomial, QLSRegressor
 from sklong._qls.unstructured import whittle
 from sklong.datasets import make_binomial_panel, make_correlated_panel

@@ -1,14 +1,14 @@
 """How often 95% intervals cover, by cov_type and number of subjects.
 
-python benchmarks/small_samples.py
+python -m benchmarks.small_samples
 """
 
 import warnings
 
 import numpy as np
 from joblib import Parallel, delayed
-from tools import show
 
+from benchmarks.tools import show
 from sklong import GEEClassifier, GEERegressor
 from sklong.datasets import make_correlated_panel
 

@@ -114,10 +114,13 @@ class PanelEstimator(Stored, BaseEstimator):
         self
         """
         with self._fitting():
-            panel = read_training(self._spec(), X, y, sample_weight, groups, time)
-            self._set_schema(panel.schema, len(panel), panel.n_subjects)
-            self._fit(panel)
+            self._fit_data(X, y, sample_weight, groups, time)
         return self
+
+    def _fit_data(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> None:
+        panel = read_training(self._spec(), X, y, sample_weight, groups, time)
+        self._set_schema(panel.schema, len(panel), panel.n_subjects)
+        self._fit(panel)
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:

@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from sklong._base.estimator import PanelEstimator
 from sklong._core.arrays import Array
 from sklong._panel import ranges, targets
-from sklong._panel.frames import as_column, as_frame
+from sklong._panel.frames import as_column, as_frame, to_pandas
 from sklong._panel.reading import Spec
 from sklong._panel.weights import read_weights
 
@@ -24,6 +24,9 @@ def two_columns(event: Array) -> Array:
 
 def likeliest(probabilities: list[Array], classes: list[Array]) -> Array:
     """The most probable class, a column per response, and NaN where the probabilities are."""
+    first: Any = probabilities[0]
+    if hasattr(first, "map_blocks"):  # a Dask array, of one response
+        return first.map_blocks(lambda block: likeliest([block], classes), drop_axis=1, dtype=classes[0].dtype)
     columns = []
     for proba, known in zip(probabilities, classes, strict=True):
         labels, empty = known[np.argmax(proba, axis=1)], np.isnan(proba[:, 0])
@@ -92,7 +95,7 @@ class PanelClassifier(ClassifierMixin, _Scored):
         -------
         float
         """
-        parts = self._outputs(X, None, groups, time)
+        parts = self._outputs(to_pandas(X), None, groups, time)
         predicted = np.column_stack([np.where(np.isnan(part[:, 0]), np.nan, part.argmax(axis=1)) for part in parts])
         truth, known, weight = self._scored_rows(X, y, sample_weight, predicted)
         return float(np.average(((truth == predicted) | ~known).all(axis=1), weights=weight * known.any(axis=1)))
@@ -141,7 +144,7 @@ class PanelRegressor(RegressorMixin, _Scored):
         -------
         float
         """
-        predicted = self._outputs(X, None, groups, time)[0][:, None]
+        predicted = self._outputs(to_pandas(X), None, groups, time)[0][:, None]
         truth, known, weight = self._scored_rows(X, y, sample_weight, predicted)
         return float(r2_score(truth[known], predicted[known], sample_weight=weight[known[:, 0]]))
 

@@ -61,6 +61,9 @@ class Block:
     weight: Array | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # spares a second pass the same work
 
+    def __sizeof__(self) -> int:  # by which Dask's workers decide when to spill
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+
     @property
     def rows(self) -> Array:
         return self.first + np.arange(len(self.y))[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 
 from sklong._core.arrays import Array
 from sklong._core.blocks import BLOCK_ROWS, layout, shared
-from sklong._core.linalg import solve_lower
+from sklong._core.linalg import cross_products, solve_lower
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,11 @@ class Correlation:
 
     def gram(self, z: Array, wave: Array, time: Array | None) -> Array:
         """Σ z R⁻¹ z' over subjects, for z of shape (k, position, subject). May overwrite z."""
-        flat = self.whiten(z, wave, time).reshape(len(z), -1)
-        return flat @ flat.T
+        return cross_products(self.whiten(z, wave, time).reshape(len(z), -1))
+
+    def solve(self, values: Array, wave: Array, time: Array | None) -> Array:
+        """R⁻¹ values, for one (position, subject) array."""
+        return values
 
     def _forecast(self, residual: Array, seen: Array, wave: Array, time: Array) -> Array:
         return np.zeros_like(residual)
@@ -70,8 +73,14 @@ class Exchangeable(Correlation):
 
     def gram(self, z: Array, wave: Array, time: Array | None) -> Array:
         flat, totals = z.reshape(len(z), -1), z.sum(axis=1)
-        share = self.alpha / (1 + (z.shape[1] - 1) * self.alpha)
-        return (flat @ flat.T - share * (totals @ totals.T)) / (1 - self.alpha)
+        share = self._share(z.shape[1])
+        return (cross_products(flat) - share * cross_products(totals)) / (1 - self.alpha)
+
+    def solve(self, values: Array, wave: Array, time: Array | None) -> Array:
+        return (values - self._share(len(values)) * values.sum(axis=0)) / (1 - self.alpha)
+
+    def _share(self, size: int) -> float:
+        return self.alpha / (1 + (size - 1) * self.alpha)
 
     def _forecast(self, residual: Array, seen: Array, wave: Array, time: Array) -> Array:
         out = np.zeros_like(residual)
@@ -85,12 +94,20 @@ class Exchangeable(Correlation):
 class _Chain(Correlation):
     """A correlation under which only the latest earlier row matters."""
 
+    def _steps(self, wave: Array, time: Array | None) -> Array:
+        return self.between(wave[:-1], wave[1:], np.diff(wave if time is None else time, axis=0))
+
     def whiten(self, z: Array, wave: Array, time: Array | None) -> Array:
-        elapsed = np.diff(wave if time is None else time, axis=0)
-        rho = self.between(wave[:-1], wave[1:], elapsed)
+        rho = self._steps(wave, time)
         z[..., 1:, :] -= rho * z[..., :-1, :]
         z[..., 1:, :] *= 1 / np.sqrt(1 - rho**2)
         return z
+
+    def solve(self, values: Array, wave: Array, time: Array | None) -> Array:
+        rho, out = self._steps(wave, time), values.copy()
+        out[1:] = (values[1:] - rho * values[:-1]) / (1 - rho**2)
+        out[:-1] -= rho * out[1:]
+        return out
 
     def _forecast(self, residual: Array, seen: Array, wave: Array, time: Array) -> Array:
         out = np.zeros_like(residual)
@@ -138,6 +155,12 @@ class Dense(Correlation):
         if len(factor) == 1:
             return np.linalg.inv(factor[0]) @ z
         return np.ascontiguousarray(solve_lower(factor, z.T).T)
+
+    def solve(self, values: Array, wave: Array, time: Array | None) -> Array:
+        matrices = self._submatrices(wave)
+        if len(matrices) == 1:
+            return np.linalg.inv(matrices[0]) @ values
+        return np.linalg.solve(matrices, values.T[:, :, None])[:, :, 0].T
 
     def _forecast(self, residual: Array, seen: Array, wave: Array, time: Array) -> Array:
         wave, seen = np.split(shared(np.vstack([wave, seen])), 2)

@@ -88,4 +88,5 @@ def whitened(block: Block, model: MeanModel, params: Array, correlation: Correla
 
 def subject_scores(block: Block, model: MeanModel, params: Array, correlation: Correlation) -> Array:
     """Each subject's weighted estimating function, (term, subject)."""
-    return np.einsum("pmn,mn->pn", *whitened(block, model, params, correlation))
+    residual, slope = pearson(block, model, params)
+    return np.einsum("pmn,mn->pn", block.x, slope * correlation.solve(residual, block.wave, block.time))

@@ -26,6 +26,19 @@ def inverse(matrix: Array) -> Array:
     return root @ root.T
 
 
+def cross_products(flat: Array) -> Array:
+    """``flat @ flat.T``. With few rows, small general products are several times faster than a symmetric one."""
+    size = len(flat)
+    if not 1 < size <= 24:
+        return flat @ flat.T
+    out, step = np.zeros((size, size)), 2**19 // size**2
+    for at in range(0, flat.shape[1], step):
+        part = flat[:, at : at + step]
+        out[:-1] += part[:-1] @ part.T
+    out[-1, :-1], out[-1, -1] = out[:-1, -1], flat[-1] @ flat[-1]
+    return out
+
+
 def to_correlation(covariance: Array) -> Array:
     spread = np.sqrt(np.diag(covariance))
     return covariance / np.outer(spread, spread)

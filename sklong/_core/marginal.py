@@ -13,6 +13,7 @@ from sklong._core.basis import Basis, basis_from_gram
 from sklong._core.blocks import BLOCK_ROWS, Block, Blocks, LocalBlocks
 from sklong._core.correlation import Correlation
 from sklong._core.families import FAMILIES, NegativeBinomial
+from sklong._core.linalg import cross_products
 from sklong._core.links import LINKS
 from sklong._core.solver import Scoring, Solution, solve
 
@@ -99,8 +100,7 @@ def _centred_gram(block: Block, shift: Array) -> tuple[Array]:
     centred = block.x - shift[:, None, None]
     if block.weight is not None:
         centred *= np.sqrt(block.weight)
-    flat = centred.reshape(len(shift), -1)
-    return (flat @ flat.T,)
+    return (cross_products(centred.reshape(len(shift), -1)),)
 
 
 def _rotated(block: Block, basis: Basis) -> Block:

@@ -105,12 +105,28 @@ def fit_coding(
     if formula is None:
         _name_terms(coding, len(frame))
         columns = apply_coding(coding, frame)
+    elif (names := _plain_sum(coding)) is not None:
+        coding["intercept"] = names[:1] == ["1"]
+        coding["terms"] = [INTERCEPT if name == "1" else name for name in names]
+        coding["groups"] = {name: [at] for at, name in enumerate(names) if name != "1"}
+        _check_size(len(names), len(frame), f"The formula {formula!r}")
+        columns = apply_coding(coding, frame)
     else:
         columns = _evaluate_formula(coding, frame, learn=True)
     if len(set(coding["terms"])) < len(coding["terms"]):
         repeated = pd.Index(coding["terms"])
         raise ValueError(f"Two terms would be named {repeated[repeated.duplicated()][0]!r}. Rename that column of X.")
     return coding, columns
+
+
+def _plain_sum(coding: Coding) -> list[str] | None:
+    """The terms of a formula that only adds up numeric columns, which then need no copy. "1" is the intercept."""
+    factors = [term.factors for term in _parse(coding["formula"], coding["intercept"])]
+    if any(len(parts) > 1 for parts in factors) or "1" in coding["levels"]:
+        return None
+    names = [parts[0].expr for parts in factors]
+    looked_up = all(parts[0].eval_method.value != "python" for parts in factors)
+    return names if looked_up and all(name == "1" or coding["levels"].get(name, []) is None for name in names) else None
 
 
 def _levels(series: pd.Series, formula: str | None) -> list[Any] | None:
@@ -130,7 +146,7 @@ def _levels(series: pd.Series, formula: str | None) -> list[Any] | None:
             "Name it in time=, or convert it to a number, such as days since entry."
         )
     levels = values.distinct(series)
-    declared = values.is_categorical(series) or (formula is not None and _wrapped_in_c(formula, str(series.name)))
+    declared = values.is_categorical(series) or (formula is not None and wrapped_in_c(formula, str(series.name)))
     if not declared:
         values.refuse_numbers_as_text(levels[:1000], what)
     limit = MAX_TERMS if declared else MAX_TEXT_LEVELS
@@ -145,14 +161,14 @@ def _levels(series: pd.Series, formula: str | None) -> list[Any] | None:
     return levels
 
 
-def _wrapped_in_c(formula: str, name: str) -> bool:
+def wrapped_in_c(formula: str, name: str) -> bool:
     starts = (f"C({name})", f"C({name},", f"C(`{name}`")
     return any(factor.expr.startswith(starts) for term in _parse(formula, True) for factor in term.factors)
 
 
 def is_factor(coding: Coding, label: Hashable) -> bool:
     """Whether a formula makes categories of this column with C()."""
-    return coding["formula"] is not None and _wrapped_in_c(coding["formula"], str(label))
+    return coding["formula"] is not None and wrapped_in_c(coding["formula"], str(label))
 
 
 def _check_size(n_terms: int, n_rows: int, what: str) -> None:
@@ -193,11 +209,12 @@ def _known_codes(series: pd.Series, levels: list[Any], name: Any) -> Array:
 
 def apply_coding(coding: Coding, frame: pd.DataFrame) -> Columns:
     """Code a frame with no empty value."""
-    if coding["formula"] is not None:
+    labels: Any = coding["levels"] if coding["formula"] is None else _plain_sum(coding)
+    if labels is None:
         return _evaluate_formula(coding, frame, learn=False)
     arrays: list[Array] = [np.broadcast_to(1.0, len(frame))] if coding["intercept"] else []
-    for label, levels in coding["levels"].items():
-        series = column(frame, label)
+    for label in labels if coding["formula"] is None else labels[len(arrays) :]:
+        series, levels = column(frame, label), coding["levels"][label]
         if levels is None:
             arrays.append(values.numbers(series, f"Column {show(label)}"))
         else:

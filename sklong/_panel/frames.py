@@ -23,8 +23,8 @@ def to_pandas(data: Any) -> Any:
     """A Polars or Arrow table or column as pandas. Anything else is returned as it is."""
     if is_lazy(data):
         raise TypeError(
-            "Only GEEClassifier and GEERegressor take Dask collections, and then X and y must both be. "
-            "Call .compute() to bring the data into memory."
+            "Only fit, predict and predict_proba of GEEClassifier and GEERegressor take Dask collections, and then X "
+            "must be one. Call .compute() to bring the data into memory."
         )
     if type(data).__module__.partition(".")[0] not in ("polars", "pyarrow"):
         return data

@@ -45,10 +45,8 @@ def read_ids(series: pd.Series, role: str = "subject") -> tuple[Array, Array]:
         )
     if ids.dtype == object:
         labels = ids.tolist()
-        blank = [at for at, label in enumerate(labels) if isinstance(label, str) and not label.strip()]
-        if blank:
-            refuse_empty(series, role, np.isin(codes, blank))
-        warn_near_duplicates(labels, f"The {role} column {show(series.name)}")
+        if "" in warn_near_duplicates(labels, f"The {role} column {show(series.name)}"):
+            refuse_empty(series, role, np.array([not str(label).strip() for label in labels])[codes])
     return codes, ids
 
 

@@ -18,7 +18,7 @@ from sklong._panel.keys import key_column, positions_within, read_ids, refuse_em
 from sklong._panel.messages import count, listing, show
 from sklong._panel.panel import MAIN, Panel, Schema
 from sklong._panel.waves import Grid, fit_grid, place, read_times
-from sklong._panel.weights import per_group, read_weights
+from sklong._panel.weights import per_group, read_weights, require_subject_weights
 from sklong.exceptions import DataWarning
 
 RESPONSE = "response"
@@ -76,11 +76,16 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         if isinstance(survey, Replicates):
             survey = replace(survey, weights=survey.weights * given[:, None])
 
-    complete = _complete_rows(frame, _needed(used, number_labels, spec.by_response), spec.missing)
-    usable = _with_outcomes(outcomes, complete, spec.missing)
+    complete = complete_rows(frame, _needed(used, number_labels, spec.by_response), spec.missing)
+    usable, empty_cells = with_outcomes(outcomes, complete, spec.missing)
+    if not complete.all():
+        note(f"Dropped {count(int((~complete).sum()), 'row')} with a missing covariate.")
+    if empty_cells:
+        note(f"Dropped {count(empty_cells, 'missing cell')} of y.")
     if weight is not None:
-        if spec.dependence is not None:
-            _require_subject_weights(weight, survey, usable, unit, unit_ids, unit_name, spec.dependence)
+        if spec.dependence is not None and usable.any():
+            every = (each[usable] for each in (weight, *(survey.weights.T if isinstance(survey, Replicates) else ())))
+            require_subject_weights(every, unit[usable], unit_ids, unit_name, spec.dependence)
         if (zero := usable & (weight == 0)).any():
             note(f"Left out {count(int(zero.sum()), 'row')} with weight 0.")
             usable = usable & ~zero
@@ -128,17 +133,19 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         panel.survey = replace(survey, psu=survey.psu[first])
     elif survey is not None:
         panel.survey = replace(survey, weights=survey.weights[panel.rows])
-    if spec.dependence is not None and len(panel) == panel.n_subjects and "household" not in roles:
-        cause = (
-            "No subject has more than one row"
-            if id_column is not None
-            else "Without subject=, each row is its own subject"
-        )
+    if len(panel) == panel.n_subjects and "household" not in roles:
+        warn_no_dependence(spec, id_column is not None)
+    return panel
+
+
+def warn_no_dependence(spec: Spec, has_subject: bool) -> None:
+    """For data with one row per subject."""
+    if spec.dependence is not None:
+        cause = "No subject has more than one row" if has_subject else "Without subject=, each row is its own subject"
         warn(
             f"{cause}, so {spec.dependence} has no dependence over time to estimate. Name the id column in subject=.",
             DataWarning,
         )
-    return panel
 
 
 def covariate_labels(
@@ -164,9 +171,19 @@ def covariate_labels(
 
 
 def read_new(
-    schema: Schema, X: Any, *, keyed: bool, observed: Any = None, groups: Any = None, time: Any = None
+    schema: Schema,
+    X: Any,
+    *,
+    keyed: bool,
+    observed: Any = None,
+    groups: Any = None,
+    time: Any = None,
+    only: Array | None = None,
 ) -> Panel:
-    """The panel to predict for. Unless `keyed`, each row stands alone and X needs no key and no trials."""
+    """The panel to predict for. Unless `keyed`, each row stands alone and X needs no key and no trials.
+
+    `only` marks the rows to use, which must be complete; by default all the complete ones.
+    """
     frame = conform(schema["columns"], schema["named"], schema["owner"], X)
     if keyed:
         id_column, time_column = new_keys(schema, frame, groups, time)
@@ -185,7 +202,8 @@ def read_new(
 
     number_labels = {role: label for role, label in schema["numbers"].items() if keyed or role != "trials"}
     used = {name: list(coding["levels"]) for name, coding in schema["codings"].items()}
-    usable = _complete_rows(frame, _needed(used, number_labels, schema["by_response"]), schema["missing"])
+    needed = _needed(used, number_labels, schema["by_response"])
+    usable = complete_rows(frame, needed, schema["missing"]) if only is None else only
     kept_frame = frame if usable.all() else frame[usable]
     columns = {}
     for name, coding in schema["codings"].items():
@@ -198,6 +216,7 @@ def read_new(
         # A fold can lack one category of an ordinal scale; a third value of a binary outcome is a mistake.
         unseen = "raise" if schema["target"]["kind"] == "binary" else "empty"
         outcomes = targets.as_outcomes(observed, frame, "observed")
+        outcomes = outcomes if only is None else outcomes.where(np.broadcast_to(only[:, None], outcomes.shape))
         panel.y = targets.encode(schema["target"], outcomes, "observed", unseen=unseen)[panel.rows]
     return panel
 
@@ -260,7 +279,7 @@ def _stacked(frame: pd.DataFrame, labels: list[Hashable], responses: list[str]) 
     return pd.DataFrame(data, index=frame.index.take(at))
 
 
-def _complete_rows(frame: pd.DataFrame, labels: list[Hashable], missing: str) -> Array:
+def complete_rows(frame: pd.DataFrame, labels: list[Hashable], missing: str) -> Array:
     """Which rows have a value in every column of `labels`."""
     complete = np.ones(len(frame), dtype=bool)
     for label in labels:
@@ -282,8 +301,8 @@ def _complete_rows(frame: pd.DataFrame, labels: list[Hashable], missing: str) ->
     return complete
 
 
-def _with_outcomes(outcomes: pd.DataFrame, complete: Array, missing: str) -> Array:
-    """Which complete rows have some outcome; the summary is told of the rest."""
+def with_outcomes(outcomes: pd.DataFrame, complete: Array, missing: str) -> tuple[Array, int]:
+    """Which complete rows have some outcome, and how many of their cells are empty."""
     empty = outcomes.isna().to_numpy()
     if missing == "raise" and empty.any():
         j = int(np.argmax(empty.any(axis=0)))
@@ -291,26 +310,7 @@ def _with_outcomes(outcomes: pd.DataFrame, complete: Array, missing: str) -> Arr
             f"The response {outcomes.columns[j]!r} in y is empty (NaN) in {count(int(empty[:, j].sum()), 'row')}, "
             f'first at {first_row(outcomes, empty[:, j])}. Set missing="drop" to leave such cells out.'
         )
-    if not complete.all():
-        note(f"Dropped {count(int((~complete).sum()), 'row')} with a missing covariate.")
-    if not empty.any():
-        return complete
-    if cells := int(empty[complete].sum()):
-        note(f"Dropped {count(cells, 'missing cell')} of y.")
-    return complete & ~empty.all(axis=1)
-
-
-def _require_subject_weights(
-    weight: Array, survey: Clusters | Replicates | None, usable: Array, unit: Array, ids: Array, name: str, model: str
-) -> None:
-    cure = (
-        f"Under {model} a weight multiplies the {name}'s whole contribution, and weights that vary would bias it. "
-        f"Give each {name} one weight, or use GEE with independence."
-    )
-    if not usable.any():
-        return
-    for numbers in (weight, *(survey.weights.T if isinstance(survey, Replicates) else ())):
-        per_group(pd.Series(numbers[usable]), numbers[usable], unit[usable], ids, name, "The weight", cure)
+    return (complete & ~empty.all(axis=1), int(empty[complete].sum())) if empty.any() else (complete, 0)
 
 
 def _assemble(

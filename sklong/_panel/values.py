@@ -79,24 +79,19 @@ def refuse_numbers_as_text(labels: Iterable[Any], what: str) -> None:
         )
 
 
-def warn_near_duplicates(labels: Array | list[Any], what: str) -> None:
-    """Warn of labels that differ only by spaces or letter case."""
-    texts = list(map(str, labels))
-    joined = "\0".join(texts)
-    folded = "".join(joined.casefold().split()).split("\0")
-    if len(set(folded)) == len(folded) or len(folded) != len(texts):
-        return
-    first: dict[str, Any] = {}
-    for label, key in zip(labels, folded, strict=True):
-        if key in first:
-            warn(
-                f"{what} has values that differ only by spaces, letter case or type, such as {show(first[key])} and "
-                f"{show(label)}. They count as different. If they are the same, clean the column with "
-                ".astype(str).str.strip().str.lower().",
-                DataWarning,
-            )
-            return
-        first[key] = label
+def warn_near_duplicates(labels: Array | list[Any], what: str) -> set[str]:
+    """Warn of labels that differ only by spaces or letter case, and return the labels without either."""
+    folded = "".join("\0".join(map(str, labels)).casefold().split()).split("\0")
+    different = set(folded)
+    if len(different) < len(folded) == len(labels):
+        later = int(pd.Index(folded).duplicated().argmax())
+        warn(
+            f"{what} has values that differ only by spaces, letter case or type, such as "
+            f"{show(labels[folded.index(folded[later])])} and {show(labels[later])}. They count as different. If they "
+            "are the same, clean the column with .astype(str).str.strip().str.lower().",
+            DataWarning,
+        )
+    return different
 
 
 def distinct(series: pd.Series) -> list[Any]:

@@ -1,5 +1,7 @@
 """Row weights."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -9,14 +11,15 @@ from sklong._panel.frames import first_row
 from sklong._panel.messages import show
 
 
-def read_weights(series: pd.Series, what: str) -> Array:
+def read_weights(series: pd.Series, what: str, some: bool = True) -> Array:
+    """Checked weights. With `some`, one at least must be above zero."""
     weight = values.numbers(series, what).astype(float)
     if (bad := ~(np.isfinite(weight) & (weight >= 0))).any():
         raise ValueError(
             f"{what} must not be negative, empty or infinite, but is {weight[bad][0]} at {first_row(series, bad)}. "
             "Correct it; a weight of 0 leaves a row out."
         )
-    if not weight.any():
+    if some and not weight.any():
         raise ValueError(f"{what} is zero in every row. At least one weight must be non-zero.")
     return weight
 
@@ -34,3 +37,13 @@ def per_group(series: pd.Series, numbers: Array, codes: Array, ids: Array, unit:
             f"{show(series.iloc[one[codes[at]]])}. {cure}"
         )
     return numbers[one]
+
+
+def require_subject_weights(weights: Iterable[Array], unit: Array, ids: Array, name: str, model: str) -> None:
+    """Refuse weights that vary within a unit: a subject, or a household."""
+    cure = (
+        f"Under {model} a weight multiplies the {name}'s whole contribution, and weights that vary would bias it. "
+        f"Give each {name} one weight, or use GEE with independence."
+    )
+    for numbers in weights:
+        per_group(pd.Series(numbers), numbers, unit, ids, name, "The weight", cure)

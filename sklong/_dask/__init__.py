@@ -1,0 +1,1 @@
+"""Frames and blocks that stay on Dask. Imported only when a Dask collection arrives."""
