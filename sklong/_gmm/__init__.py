@@ -1,0 +1,1 @@
+"""The generalised method of moments for time-dependent covariates."""

@@ -1,0 +1,112 @@
+"""What a reader of a GMM fit must be told."""
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from sklong._base.checks import check_solution
+from sklong._core.linalg import inverse
+from sklong._gmm.choices import FEWER
+from sklong._gmm.equations import linearised_minimum
+from sklong._gmm.fitting import Estimate, Point, Settings
+from sklong._notes import note, warn
+from sklong._panel.messages import count, listing
+from sklong.exceptions import InferenceWarning
+
+SUBJECTS_PER_MOMENT = 10
+STOPPED = "The estimates shown are those of independence GEE, with no standard errors and no J."
+
+
+def check_convergence(fitted: Estimate) -> bool:
+    """Warn unless the estimates minimise the objective, and say whether they do."""
+    start, solution = fitted.start, fitted.solution
+    back, terms = start.basis.back, start.sample.terms
+    if solution is None:
+        converged = check_solution(start.fit.solution, back, terms, "the independence fit that GMM starts from")
+        reason = "The model fits exactly" if converged else "The first step failed"
+        warn(f"{reason}, so the moments cannot be weighted. {STOPPED}", InferenceWarning)
+        return converged
+    if fitted.point is None:
+        warn(
+            "GMM did not converge: its objective keeps falling as the coefficients grow without limit, which invalid "
+            f"or too many moments can cause. {STOPPED} Use fewer moments, or another choice of steps=.",
+            ConvergenceWarning,
+        )
+        return False
+    return check_solution(solution, back, terms, "the GMM fit")
+
+
+def describe_selection(fitted: Estimate, settings: Settings, waves: pd.Index, cov_type: str) -> None:
+    selection, terms = fitted.selection, np.array(fitted.start.sample.terms, dtype=object)
+    if (repeated := (selection.used & ~selection.entered).any(axis=(1, 2))).any():
+        note(
+            f"Moments across waves of {listing(terms[repeated])} count as repeats of the same-wave moments, since the "
+            "terms at the residual's wave fix their values."
+        )
+    if len(waves) == 1 or (selection.correlations is None and selection.joint is None):
+        return
+    given = (
+        "The bootstrap repeats the selection, but the intervals still take as given that the moments kept are valid."
+        if cov_type == "bootstrap"
+        else "The intervals and Hansen's J take the selection as given."
+    )
+    risk = (
+        "in simulations with invalid moments, 95% intervals often covered less than 70% of the time. Declare each "
+        'covariate\'s type from how the data arose, or set test_by="side", which covers far better.'
+        if settings.test_by == "moment"
+        else "intervals cover too rarely when carry-over or feedback is present but weak. Declare each covariate's "
+        "type from how the data arose if you can."
+    )
+    note(
+        f"The moments were selected by test. {given} A test keeps invalid moments that it lacks the power to reject: {risk}"
+    )
+    if selection.correlations is not None and selection.correlations.blind.any():
+        note(
+            f"The regression of wave {listing(waves[selection.correlations.blind])} on its own leaves no residuals to "
+            "test, so tested terms use only its same-wave moments."
+        )
+
+
+def check_weights(fitted: Estimate, point: Point, steps: str) -> None:
+    """Warn where the estimated weight matrix is likely to distort the fit."""
+    moments, start = point.moments, fitted.start
+    if fitted.n_moments <= start.basis.rank:
+        return
+    weight = start.sample.weight
+    effective = weight.sum() ** 2 / (weight**2).sum()
+    if effective < SUBJECTS_PER_MOMENT * fitted.n_moments - 1e-6:
+        worth = f" (worth {effective:,.0f} under their weights)" if start.sample.weighted else ""
+        warn(
+            f"{count(fitted.n_moments, 'moment')} are many for {count(len(weight), 'subject')}{worth}: with under "
+            f"{SUBJECTS_PER_MOMENT} subjects each, estimates can be biased, intervals too narrow and J weak. {FEWER}",
+            InferenceWarning,
+        )
+    elif alone := int(
+        (moments.leverage(point.params if fitted.anchor is None else fitted.anchor, point.root) > 1 - 1e-6).sum()
+    ):
+        warn(
+            f"Some moments rest on a single subject each ({count(alone, 'subject')} in all), as with a rare category "
+            "or a rarely missed wave, so their weights are guesses and standard errors can be too small. Merge rare "
+            'categories, and declare time-constant terms as type "III".',
+            InferenceWarning,
+        )
+    if not moments.linear and steps != "continuous":
+        _check_pull(fitted, point)
+
+
+def _check_pull(fitted: Estimate, point: Point) -> None:
+    """A fixed weight matrix rewards coefficients that shrink dμ/dη. Compare with a step that holds dμ/dη still."""
+    start = fitted.start
+    total, jacobian = point.moments.totals(start.fit.params, fixed=True)
+    root = point.moments.root(start.fit.params)
+    design, back = root.T @ jacobian, start.basis.back
+    gap = back @ (point.params - start.fit.params - linearised_minimum(total, jacobian, root)[0])
+    pulled = gap**2 > np.einsum("ij,jk,ik->i", back, inverse(design.T @ design), back)
+    if pulled.any():
+        names = listing(np.array(start.sample.terms, dtype=object)[pulled])
+        warn(
+            f"The estimate of {names} moves by more than a standard error because the moments' factor dμ/dη changes "
+            'with the coefficients while their weights do not. That is bias. Set steps="continuous", centre covariates '
+            "that lie far from zero, or use fewer moments.",
+            InferenceWarning,
+        )
