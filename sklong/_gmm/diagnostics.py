@@ -51,14 +51,15 @@ def describe_selection(fitted: Estimate, settings: Settings, waves: pd.Index, co
         else "The intervals and Hansen's J take the selection as given."
     )
     risk = (
-        "in simulations with invalid moments, 95% intervals often covered less than 70% of the time. Declare each "
+        "intervals cover too rarely when carry-over or feedback is present but weak. Declare each covariate's type "
+        "from how the data arose if you can."
+        if settings.test_by == "side"
+        else "in simulations with invalid moments, 95% intervals covered about 50% to 80% of the time. Declare each "
         'covariate\'s type from how the data arose, or set test_by="side", which covers far better.'
-        if settings.test_by == "moment"
-        else "intervals cover too rarely when carry-over or feedback is present but weak. Declare each covariate's "
-        "type from how the data arose if you can."
     )
     note(
-        f"The moments were selected by test. {given} A test keeps invalid moments that it lacks the power to reject: {risk}"
+        f"The moments were selected by test. {given} A test keeps invalid moments that it lacks the power to reject: "
+        f"{risk}"
     )
     if selection.correlations is not None and selection.correlations.blind.any():
         note(
@@ -81,14 +82,12 @@ def check_weights(fitted: Estimate, point: Point, steps: str) -> None:
             f"{SUBJECTS_PER_MOMENT} subjects each, estimates can be biased, intervals too narrow and J weak. {FEWER}",
             InferenceWarning,
         )
-    elif alone := int(
-        (moments.leverage(point.params if fitted.anchor is None else fitted.anchor, point.root) > 1 - 1e-6).sum()
-    ):
-        warn(
+    assert fitted.anchor is not None
+    if alone := int((moments.leverage(fitted.anchor, point.root) > 1 - 1e-6).sum()):
+        note(
             f"Some moments rest on a single subject each ({count(alone, 'subject')} in all), as with a rare category "
             "or a rarely missed wave, so their weights are guesses and standard errors can be too small. Merge rare "
-            'categories, and declare time-constant terms as type "III".',
-            InferenceWarning,
+            'categories, and declare time-constant terms as type "III".'
         )
     if not moments.linear and steps != "continuous":
         _check_pull(fitted, point)
@@ -96,12 +95,10 @@ def check_weights(fitted: Estimate, point: Point, steps: str) -> None:
 
 def _check_pull(fitted: Estimate, point: Point) -> None:
     """A fixed weight matrix rewards coefficients that shrink dμ/dη. Compare with a step that holds dμ/dη still."""
-    start = fitted.start
-    total, jacobian = point.moments.totals(start.fit.params, fixed=True)
-    root = point.moments.root(start.fit.params)
-    design, back = root.T @ jacobian, start.basis.back
-    gap = back @ (point.params - start.fit.params - linearised_minimum(total, jacobian, root)[0])
-    pulled = gap**2 > np.einsum("ij,jk,ik->i", back, inverse(design.T @ design), back)
+    start, still, back = fitted.start, fitted.linearised, fitted.start.basis.back
+    assert still is not None
+    gap = back @ (point.params - still.params - linearised_minimum(still.total, still.jacobian, still.root)[0])
+    pulled = gap**2 > np.einsum("ij,jk,ik->i", back, inverse(still.hessian), back)
     if pulled.any():
         names = listing(np.array(start.sample.terms, dtype=object)[pulled])
         warn(

@@ -46,7 +46,7 @@ moment_tests_ : DataFrame
 n_moments_ : int
     Distinct moments: the rank of their covariance.
 hansen_j_, hansen_p_ : float
-    Hansen's test that all moments used are valid. The p-value is NaN if there are no more moments than coefficients.""",
+    Hansen's test that all moments used are valid. The p-value is NaN unless moments outnumber coefficients.""",
 }
 
 

@@ -70,6 +70,7 @@ class Estimate:
     solution: Solution | None = None  # None if the independence fit leaves nothing to improve on
     anchor: Array | None = None  # where the weight matrix was evaluated
     unweighted: Point | None = None  # the first step, under first_step="identity"
+    linearised: Point | None = None  # at the independence fit, with the moments' dμ/dη held still
 
     @property
     def point(self) -> Point | None:
@@ -88,10 +89,13 @@ def estimate(sample: Sample, settings: Settings, report: Report = None) -> Estim
         return Estimate(start, selection, 0)
     moments, anchor, unweighted = Moments(start, selection.entered), start.fit.params, None
     root = moments.root(anchor)
-    _require_enough_subjects(moments, root)
+    total, jacobian = moments.totals(anchor, fixed=True)
+    design = root.T @ jacobian
+    linearised = Point(moments, anchor, root, total, jacobian, design.T @ design)
+    _require_enough_subjects(linearised)
     if not start.sound:
         return Estimate(start, selection, root.shape[1])
-    _require_identified(_fixed_weight(moments, root, anchor))
+    _require_identified(linearised)
 
     if settings.first_step == "identity":
         solution = _identity_step(Moments(start, selection.entered, raw=True), settings)
@@ -108,7 +112,7 @@ def estimate(sample: Sample, settings: Settings, report: Report = None) -> Estim
         solution = (_iterate if settings.steps == "iterated" else _update)(moments, anchor, settings, report)
         anchor = solution.params
     rank = (root if solution.runaway.shape[1] else solution.scoring.detail.root).shape[1]
-    return Estimate(start, selection, rank, solution, anchor, unweighted)
+    return Estimate(start, selection, rank, solution, anchor, unweighted, linearised)
 
 
 def select(start: Start, settings: Settings) -> Selection:
@@ -129,16 +133,16 @@ def select(start: Start, settings: Settings) -> Selection:
     return Selection(used, used & fresh, correlations, joint)
 
 
-def _require_enough_subjects(moments: Moments, root: Array) -> None:
-    n, params = len(moments.sample), moments.start.fit.params
-    if len(moments) <= len(params):
+def _require_enough_subjects(point: Point) -> None:
+    moments, n = point.moments, len(point.moments.sample)
+    if len(moments) <= len(point.params):
         return
-    if root.shape[1] >= n:
+    if point.root.shape[1] >= n:
         raise Unfit(
             f"The {count(len(moments), 'moment')} outnumber the {count(n, 'subject')}, or match them once repeats are "
             f"removed, so their weights cannot be estimated. {FEWER}"
         )
-    if ((root.T @ moments.totals(params, fixed=True)[0]) ** 2).sum() >= (1 - 1e-6) * n:
+    if point.objective >= (1 - 1e-6) * n:
         raise Unfit(
             f"Some combination of the {count(len(moments), 'moment')} has the same value in all {n:,} subjects, so it "
             "cannot have mean zero. Either the moments outnumber the subjects with distinct data, or the outcome does "
@@ -150,8 +154,7 @@ def _require_identified(point: Point) -> None:
     """Refuse if the moments hold almost none of the independence fit's information on some direction."""
     start = point.moments.start
     axes = inverse_root(start.fit.solution.scoring.information) * np.sqrt(start.fit.scale)
-    design = point.root.T @ point.jacobian @ axes
-    values, vectors = np.linalg.eigh(design.T @ design)
+    values, vectors = np.linalg.eigh(axes.T @ point.hessian @ axes)
     lost = values < max(1e-10, 1e-13 * values.max())
     if lost.any():
         spread = start.basis.back @ axes

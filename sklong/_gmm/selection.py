@@ -104,7 +104,7 @@ def repeats(start: Start, mask: Array) -> Array:
     """
     sample, kept = start.sample, start.basis.kept
     found = np.zeros(mask.shape, dtype=bool)
-    spanned = np.diagonal(mask[kept], axis1=1, axis2=2).all(axis=0)
+    spanned: Array = np.diagonal(mask[kept], axis1=1, axis2=2).min(axis=0)
     for t, s in np.argwhere(mask.any(axis=0) & spanned[:, None] & ~np.eye(len(spanned), dtype=bool)):
         both = sample.seen[t] & sample.seen[s]
         here, there = start.x[:, t] * both, (sample.x[:, s] - start.basis.shift[:, None]) * both
