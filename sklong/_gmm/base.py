@@ -94,13 +94,14 @@ class GMMEstimator(PanelEstimator):
         start, point = fitted.start, fitted.point
         basis, terms = start.basis, start.sample.terms
         warn_collinear(terms, basis.kept)
-        converged = diagnostics.check_convergence(fitted)
+        converged = diagnostics.check_convergence(fitted, self.steps)
+        settings = replace(settings, steps=fitted.steps)
         diagnostics.describe_selection(fitted, settings, panel.waves, self.cov_type)
 
         self.n_moments_, self.hansen_j_, self.hansen_p_ = fitted.n_moments, np.nan, np.nan
         cov, df = np.full((len(terms), len(terms)), np.nan), fitted.n_moments - basis.rank
         if point is not None:
-            diagnostics.check_weights(fitted, point, self.steps)
+            diagnostics.check_weights(fitted, point)
             self.hansen_j_ = covariance.hansen_j(fitted, point) if df > 0 else 0.0
             self.hansen_p_ = float(chi_square_test(self.hansen_j_, df)["p_value"])
             if not too_few_subjects(panel.n_subjects, basis.rank):
@@ -108,7 +109,7 @@ class GMMEstimator(PanelEstimator):
         self.moment_tests_ = _moment_table(fitted, settings, panel.waves)
         self._state = State(
             link=settings.link,
-            steps=self.steps,
+            steps=settings.steps,
             first_step=self.first_step,
             selected=bool(settings.choice.tested.any()),
             moments=fitted.selection.entered,
@@ -135,7 +136,7 @@ class GMMEstimator(PanelEstimator):
         elif self.cov_type == "model":
             cov = back @ covariance.model_covariance(point) @ back.T
         else:
-            cov = back @ covariance.corrected_covariance(fitted, point, self.steps) @ back.T
+            cov = back @ covariance.corrected_covariance(fitted, point) @ back.T
             if np.isnan(cov).any():
                 warn(
                     "The objective is flat or not at a minimum here, so no standard errors are given. Use fewer "
@@ -155,14 +156,14 @@ class GMMEstimator(PanelEstimator):
             for label in dict.fromkeys(labels)
         ]
         errors = {
-            "windmeijer": ("Newey and " if self.steps == "continuous" else "") + "Windmeijer's correction",
+            "windmeijer": ("Newey and " if settings.steps == "continuous" else "") + "Windmeijer's correction",
             "model": "model (the weight matrix taken as known)",
             "bootstrap": f"bootstrap ({self.n_resamples:,} resamples of subjects)",
         }
         j = f"{self.hansen_j_:.3f} on {count(df, 'degree')} of freedom, p = {self.hansen_p_:.4g}"
         return {
             "Family": f"{settings.family.replace('bernoulli', 'binomial')}, {settings.link} link",
-            "Estimator": f"{STEPS[self.steps]}, from "
+            "Estimator": f"{STEPS[settings.steps]}, from "
             + ("independence GEE" if self.first_step == "gee" else "an identity weight"),
             "Moments": f"{self.n_moments_:,} distinct; " + "; ".join(choices),
             "Hansen's J": "none" if np.isnan(self.hansen_p_) else j,

@@ -30,7 +30,7 @@ def model_covariance(point: Point) -> Array:
     return influence @ influence.T
 
 
-def corrected_covariance(fitted: Estimate, point: Point, steps: str) -> Array:
+def corrected_covariance(fitted: Estimate, point: Point) -> Array:
     """Add the error that reaches the estimate through its weight matrix.
 
     For two steps and for iteration this is Windmeijer's (2005) correction, written as a sum over subjects. For
@@ -42,11 +42,11 @@ def corrected_covariance(fitted: Estimate, point: Point, steps: str) -> Array:
         return np.full(point.hessian.shape, np.nan)
     bread = bread @ bread.T
     influence = _influence(point, point.root, bread, anchor)
-    if steps != "continuous":
+    if fitted.steps != "continuous":
         values, _, cross = moments.along(anchor, point.multiplier)
         change = moments.totals(anchor, values)[1] + cross
         sensitivity = bread @ (point.root.T @ point.jacobian).T @ (point.root.T @ change)  # of the estimate, to anchor
-        if steps == "iterated":
+        if fitted.steps == "iterated":
             influence = np.linalg.pinv(np.eye(len(anchor)) - sensitivity) @ influence
         elif (first := fitted.unweighted) is None:
             influence += sensitivity @ fitted.start.influence()

@@ -17,7 +17,7 @@ SUBJECTS_PER_MOMENT = 10
 STOPPED = "The estimates shown are those of independence GEE, with no standard errors and no J."
 
 
-def check_convergence(fitted: Estimate) -> bool:
+def check_convergence(fitted: Estimate, steps: str) -> bool:
     """Warn unless the estimates minimise the objective, and say whether they do."""
     start, solution = fitted.start, fitted.solution
     back, terms = start.basis.back, start.sample.terms
@@ -29,10 +29,16 @@ def check_convergence(fitted: Estimate) -> bool:
     if fitted.point is None:
         warn(
             "GMM did not converge: its objective keeps falling as the coefficients grow without limit, which invalid "
-            f"or too many moments can cause. {STOPPED} Use fewer moments, or another choice of steps=.",
+            f"or too many moments can cause. {STOPPED} Use fewer moments.",
             ConvergenceWarning,
         )
         return False
+    if fitted.steps != steps:
+        warn(
+            f"With steps={steps!r} the objective has no minimum: it falls to zero with dμ/dη as the coefficients grow. "
+            'The continuously updated estimate is given instead. Set steps="continuous", or use fewer moments.',
+            ConvergenceWarning,
+        )
     return check_solution(solution, back, terms, "the GMM fit")
 
 
@@ -68,7 +74,7 @@ def describe_selection(fitted: Estimate, settings: Settings, waves: pd.Index, co
         )
 
 
-def check_weights(fitted: Estimate, point: Point, steps: str) -> None:
+def check_weights(fitted: Estimate, point: Point) -> None:
     """Warn where the estimated weight matrix is likely to distort the fit."""
     moments, start = point.moments, fitted.start
     if fitted.n_moments <= start.basis.rank:
@@ -89,7 +95,7 @@ def check_weights(fitted: Estimate, point: Point, steps: str) -> None:
             "or a rarely missed wave, so their weights are guesses and standard errors can be too small. Merge rare "
             'categories, and declare time-constant terms as type "III".'
         )
-    if not moments.linear and steps != "continuous":
+    if not moments.linear and fitted.steps != "continuous":
         _check_pull(fitted, point)
 
 

@@ -28,6 +28,7 @@ first_step : {"gee", "identity"}, default="gee"
     depends on the covariates' units.
 steps : {"two", "iterated", "continuous"}, default="two"
     Evaluate the weight matrix once, renew it until the estimate settles, or let it move within the objective.
+    Under a nonlinear link the first two may have no minimum; the third then stands in, with a warning.
 cov_type : {"windmeijer", "model", "bootstrap"}, default="windmeijer"
     Allow for the weight matrix being estimated; take it as known; or resample subjects and repeat the whole fit,
     selection included.

@@ -67,6 +67,7 @@ class Estimate:
     start: Start
     selection: Selection
     n_moments: int
+    steps: str  # those taken, which need not be those asked for
     solution: Solution | None = None  # None if the independence fit leaves nothing to improve on
     anchor: Array | None = None  # where the weight matrix was evaluated
     unweighted: Point | None = None  # the first step, under first_step="identity"
@@ -84,9 +85,9 @@ class Estimate:
 
 def estimate(sample: Sample, settings: Settings, report: Report = None) -> Estimate:
     start = fit_independence(sample, MeanModel(FAMILIES[settings.family], LINKS[settings.link]))
-    selection = select(start, settings)
+    selection, steps = select(start, settings), settings.steps
     if start.exact:
-        return Estimate(start, selection, 0)
+        return Estimate(start, selection, 0, steps)
     moments, anchor, unweighted = Moments(start, selection.entered), start.fit.params, None
     root = moments.root(anchor)
     total, jacobian = moments.totals(anchor, fixed=True)
@@ -94,7 +95,7 @@ def estimate(sample: Sample, settings: Settings, report: Report = None) -> Estim
     linearised = Point(moments, anchor, root, total, jacobian, design.T @ design)
     _require_enough_subjects(linearised)
     if not start.sound:
-        return Estimate(start, selection, root.shape[1])
+        return Estimate(start, selection, root.shape[1], steps)
     _require_identified(linearised)
 
     if settings.first_step == "identity":
@@ -106,13 +107,16 @@ def estimate(sample: Sample, settings: Settings, report: Report = None) -> Estim
             )
         anchor, unweighted = solution.params, solution.scoring.detail
         root = moments.root(anchor)
-    if settings.steps == "two":
+    if steps == "two":
         solution = _minimise(lambda params: _fixed_weight(moments, root, params), anchor, settings, report)
     else:
-        solution = (_iterate if settings.steps == "iterated" else _update)(moments, anchor, settings, report)
-        anchor = solution.params
+        solution = (_iterate if steps == "iterated" else _update)(moments, anchor, settings, report)
+    if solution.runaway.shape[1] and steps != "continuous":
+        # Every moment vanishes with dμ/dη, so under a fixed weight matrix the objective can slide to zero.
+        solution, steps = _update(moments, start.fit.params, settings, report), "continuous"
     rank = (root if solution.runaway.shape[1] else solution.scoring.detail.root).shape[1]
-    return Estimate(start, selection, rank, solution, anchor, unweighted, linearised)
+    anchor = anchor if steps == "two" else solution.params
+    return Estimate(start, selection, rank, steps, solution, anchor, unweighted, linearised)
 
 
 def select(start: Start, settings: Settings) -> Selection:

@@ -78,7 +78,7 @@ def _require_same_model(larger: GMMEstimator, smaller: GMMEstimator) -> None:
             "waves": list(fit.waves_),
             "numbers of rows and subjects": (fit.n_rows_, fit.n_subjects_),
             "link": fit._state["link"],
-            "steps": fit._state["steps"],
+            "steps (as their summaries give them)": fit._state["steps"],
             "first_step": fit._state["first_step"],
         }
         for fit in (larger, smaller)
