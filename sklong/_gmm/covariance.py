@@ -49,7 +49,7 @@ def corrected_covariance(fitted: Estimate, point: Point) -> Array:
         if fitted.steps == "iterated":
             influence = np.linalg.pinv(np.eye(len(anchor)) - sensitivity) @ influence
         elif (first := fitted.unweighted) is None:
-            influence += sensitivity @ fitted.start.influence()
+            influence += sensitivity @ fitted.start.influence
         else:
             influence += sensitivity @ _influence(first, first.root, inverse(first.hessian), anchor)
     return influence @ influence.T

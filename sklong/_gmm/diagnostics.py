@@ -95,8 +95,22 @@ def check_weights(fitted: Estimate, point: Point) -> None:
             "or a rarely missed wave, so their weights are guesses and standard errors can be too small. Merge rare "
             'categories, and declare time-constant terms as type "III".'
         )
+    _check_distance(fitted)
     if not moments.linear and fitted.steps != "continuous":
         _check_pull(fitted, point)
+
+
+def _check_distance(fitted: Estimate) -> None:
+    """If GMM is valid and efficient, its distance from independence GEE varies less than GEE itself does."""
+    start, back = fitted.start, fitted.start.basis.back
+    far = (back @ (fitted.params - start.fit.params)) ** 2 > 3**2 * ((back @ start.influence) ** 2).sum(axis=1)
+    if far.any():
+        warn(
+            f"The estimate of {listing(np.array(start.sample.terms, dtype=object)[far])} is more than 3 of independence "
+            "GEE's standard errors from GEE's estimate, which should not happen. Some moments may be invalid, or rest "
+            "on a few subjects with rare or extreme values. Use fewer moments, or independence GEE.",
+            InferenceWarning,
+        )
 
 
 def _check_pull(fitted: Estimate, point: Point) -> None:

@@ -80,6 +80,7 @@ class Start:
     def exact(self) -> bool:
         return self.spread <= 1e-12 * np.abs(self.sample.y).max()
 
+    @cached_property
     def influence(self) -> Array:
         """Each subject's share of the estimate's error, (parameter, subject)."""
         return self.fit.solution.bread() @ np.hstack(self.blocks.collect(eq.subject_scores, *self.fit.at))
