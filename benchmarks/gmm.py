@@ -1,4 +1,4 @@
-"""GMM's bias, error, coverage, speed and memory: python -m benchmarks.gmm [coverage] [bootstrap] [limits] [speed]"""
+"""GMM's bias, error, coverage, speed and memory: python -m benchmarks.gmm [PART ...]"""
 
 import sys
 import warnings
@@ -58,8 +58,14 @@ def coverage(runs=500):
         show(f"{title}, {runs} runs: coverage under the default cov_type, then under model", rows)
 
 
+def efficiency(runs=2000):
+    """The gain at 150 subjects lies close to a fifth, which 500 runs cannot resolve."""
+    found = simulate({"independence GEE": gee(), "declared type": gmm(moments="II")}, runs, 150, types=["II"])
+    show(f"{DESIGNS['II']}, 150 subjects, {runs} runs", [{"estimator": name, **found[name]} for name in found])
+
+
 def bootstrap(runs=100, resamples=30):
-    """Fewer resamples than the default add noise to the standard errors, which costs about 0.01 of coverage."""
+    """Fewer resamples than the default add noise to the standard errors, which costs a little coverage."""
     rows = []
     for kind, title in DESIGNS.items():
         arguments = {"declared type": {"moments": kind}, "tested by moment": {}, "tested by side": {"test_by": "side"}}
@@ -116,7 +122,7 @@ def speed():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (coverage, bootstrap, limits, speed)}
+    parts = {part.__name__: part for part in (coverage, efficiency, bootstrap, limits, speed)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"No part is called {', '.join(sorted(unknown))}. Choose among {', '.join(parts)}.")
     for name in sys.argv[1:] or parts:

@@ -179,7 +179,8 @@ def test_continuously_updated(link):
     close(ours.hansen_j_, literal.objective(beta, weight), 1e-6)
     share = 1 - literal.g(beta) @ weight @ literal.total(beta)
     jacobian = np.einsum("n,nmk->mk", share, numerical_jacobian(literal.g, beta))
-    bread = np.linalg.inv(numerical_jacobian(gradient, beta, 2e-4))
+    fine, coarse = (numerical_jacobian(gradient, beta, step) for step in (5e-4, 1e-3))
+    bread = np.linalg.inv((4 * fine - coarse) / 3)  # Richardson's extrapolation
     same_covariance(ours, bread @ jacobian.T @ weight @ jacobian @ bread)
 
 
@@ -275,6 +276,12 @@ def test_continuous_updating_stands_in_when_two_steps_have_no_minimum():
         table = gmm.fit(df, df["union"]).summary().table
     assert gmm.summary().facts["Estimator"].startswith("continuously updated")
     close(table, gmm.set_params(steps="continuous").fit(df, df["union"]).summary().table, 0)
+
+
+def test_a_minimum_where_the_slopes_have_vanished_is_not_taken():
+    df = make_gmm_panel(150, types=["II"], coef=0.3, intercept=-1, family="binomial", random_state=182)
+    with pytest.warns(ConvergenceWarning, match="no minimum near"):
+        close(fit(df, "logit", moments="II").params_, [-1, 0.3], 0.6)  # two steps stop at about (-106, 46)
 
 
 def test_with_one_wave_it_is_least_squares():

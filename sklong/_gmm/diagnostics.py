@@ -35,8 +35,9 @@ def check_convergence(fitted: Estimate, steps: str) -> bool:
         return False
     if fitted.steps != steps:
         warn(
-            f"With steps={steps!r} the objective has no minimum: it falls to zero with dμ/dη as the coefficients grow. "
-            'The continuously updated estimate is given instead. Set steps="continuous", or use fewer moments.',
+            f"With steps={steps!r} the objective has no minimum near independence GEE: it falls with dμ/dη as the "
+            'coefficients grow. The continuously updated estimate is given instead. Set steps="continuous", or use '
+            "fewer moments.",
             ConvergenceWarning,
         )
     return check_solution(solution, back, terms, "the GMM fit")
@@ -105,10 +106,11 @@ def _check_distance(fitted: Estimate) -> None:
     start, back = fitted.start, fitted.start.basis.back
     far = (back @ (fitted.params - start.fit.params)) ** 2 > 3**2 * ((back @ start.influence) ** 2).sum(axis=1)
     if far.any():
+        names = listing(np.array(start.sample.terms, dtype=object)[far])
         warn(
-            f"The estimate of {listing(np.array(start.sample.terms, dtype=object)[far])} is more than 3 of independence "
-            "GEE's standard errors from GEE's estimate, which should not happen. Some moments may be invalid, or rest "
-            "on a few subjects with rare or extreme values. Use fewer moments, or independence GEE.",
+            f"The estimate of {names} is more than 3 of independence GEE's standard errors from GEE's estimate, which "
+            "should not happen. Some moments may be invalid, or rest on a few subjects with rare or extreme values. "
+            "Use fewer moments, or independence GEE.",
             InferenceWarning,
         )
 

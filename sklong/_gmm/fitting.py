@@ -18,6 +18,7 @@ from sklong._gmm.selection import Correlations, correlation_tests, joint_tests, 
 from sklong._panel.messages import count, listing
 
 Report = Callable[[int, float], None] | None
+COLLAPSED = 0.25  # a minimum where mean dμ/dη is under this share of independence GEE's is spurious
 FLATTEST = 0.05  # a Newton step trusts the objective's curvature down to this share of Gauss-Newton's
 
 
@@ -100,7 +101,7 @@ def estimate(sample: Sample, settings: Settings, report: Report = None) -> Estim
 
     if settings.first_step == "identity":
         solution = _identity_step(Moments(start, selection.entered, raw=True), settings)
-        if not solution.converged or solution.runaway.shape[1]:
+        if not solution.converged or _collapsed(start, solution):
             raise Unfit(
                 'The first step found no minimum under first_step="identity", whose weights depend on the units of '
                 'the covariates. Use first_step="gee", or put the covariates on similar scales.'
@@ -111,8 +112,7 @@ def estimate(sample: Sample, settings: Settings, report: Report = None) -> Estim
         solution = _minimise(lambda params: _fixed_weight(moments, root, params), anchor, settings, report)
     else:
         solution = (_iterate if steps == "iterated" else _update)(moments, anchor, settings, report)
-    if solution.runaway.shape[1] and steps != "continuous":
-        # Every moment vanishes with dμ/dη, so under a fixed weight matrix the objective can slide to zero.
+    if steps != "continuous" and _collapsed(start, solution):
         solution, steps = _update(moments, start.fit.params, settings, report), "continuous"
     rank = (root if solution.runaway.shape[1] else solution.scoring.detail.root).shape[1]
     anchor = anchor if steps == "two" else solution.params
@@ -168,6 +168,15 @@ def _require_identified(point: Point) -> None:
             f"The moments do not determine the coefficient of {listing(names)}, as when a term rests on a single "
             "subject or a mask is empty. Merge or drop such terms, and put ones on the diagonal of each mask."
         )
+
+
+def _collapsed(start: Start, solution: Solution) -> bool:
+    """Every moment vanishes with dμ/dη, so under a fixed weight matrix the objective can slide towards zero."""
+    before, after = (
+        start.fit.model.link.evaluate(np.tensordot(params, start.x, 1))[1][start.sample.seen].mean()
+        for params in (start.fit.params, solution.params)
+    )
+    return bool(solution.runaway.shape[1] or after < COLLAPSED * before)
 
 
 def _fixed_weight(moments: Moments, root: Array, params: Array) -> Point:

@@ -98,7 +98,7 @@ class MomentTestsDisplay:
         colours = {"cmap": plt.get_cmap(cmap).with_extremes(bad="0.85"), "vmin": -limit, "vmax": limit}
         self.images_ = [_draw(panel, term, tests, colours) for panel, (term, tests) in zip(panels, groups, strict=True)]
         label = "Correlation\n(numbers: p-values; hatched: not used)"
-        bar = panels[-1].inset_axes([1.05, 0, 0.05, 1])
+        bar = max(panels, key=lambda panel: round(panel.get_position().x1, 3)).inset_axes([1.05, 0, 0.05, 1])
         bar.figure.colorbar(self.images_[0], cax=bar, label=label)
         return self
 
