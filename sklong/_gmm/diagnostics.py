@@ -61,7 +61,7 @@ def describe_selection(fitted: Estimate, settings: Settings, waves: pd.Index, co
         "intervals cover too rarely when carry-over or feedback is present but weak. Declare each covariate's type "
         "from how the data arose if you can."
         if settings.test_by == "side"
-        else "in simulations with invalid moments, 95% intervals covered about 50% to 80% of the time. Declare each "
+        else "in simulations with invalid moments, 95% intervals often covered 50% to 80% of the time. Declare each "
         'covariate\'s type from how the data arose, or set test_by="side", which covers far better.'
     )
     note(
