@@ -2,6 +2,7 @@
 
 from sklong._dichotomized import DichotomizedClassifier
 from sklong._gee.estimators import GEEClassifier, GEERegressor
+from sklong._gmm.estimators import GMMClassifier, GMMRegressor
 from sklong._mixture.estimator import LogitNormalBinomial
 from sklong._panel.design import SurveyDesign
 from sklong._qls.binomial import QLSBinomial
@@ -15,6 +16,8 @@ __all__ = [
     "DichotomizedClassifier",
     "GEEClassifier",
     "GEERegressor",
+    "GMMClassifier",
+    "GMMRegressor",
     "LogitNormalBinomial",
     "QLSBinomial",
     "QLSClassifier",

@@ -13,7 +13,6 @@ from sklong.exceptions import DataWarning
 from tests.cases import CASES, panel, predictions
 from tests.support import close, load
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklong.exceptions.CorrelationWarning")
 ONE_EACH = list({type(case.estimator): case for case in CASES}.values())
 every = pytest.mark.parametrize("case", ONE_EACH, ids=lambda case: case.name)
 DF = panel(90)
@@ -29,13 +28,12 @@ def outcome(case, X, y, X_new=None, **params):
     return found, model.summary().table["statistic"].to_numpy()
 
 
-def assert_clean(case, *arguments, statistics=True, tolerance=None, **params):
+def assert_clean(case, *arguments):
     if case.name not in CLEAN:
         CLEAN[case.name] = outcome(case, *case.data(DF))
-    found, tolerance = outcome(case, *arguments, **params), tolerance or case.tolerance
-    close(found[0], CLEAN[case.name][0], tolerance)
-    if statistics:
-        close(found[1], CLEAN[case.name][1], 1e3 * tolerance)
+    found = outcome(case, *arguments)
+    close(found[0], CLEAN[case.name][0], case.tolerance)
+    close(found[1], CLEAN[case.name][1], 1e3 * case.tolerance)
 
 
 def read_only(X):
@@ -85,7 +83,9 @@ def test_columns_in_another_order_at_prediction(case):
 @every
 def test_a_covariate_near_a_billion(case):
     X, y = case.data(DF)
-    assert_clean(case, X.assign(x1=X["x1"] + 1e9), y, statistics=False, tolerance=1e-5)
+    # Under a nonlinear link GMM's cross-wave moments depend on a covariate's origin, by their definition.
+    params = {"moments": "III"} if hasattr(case.estimator, "moments") else {}
+    close(outcome(case, X.assign(x1=X["x1"] + 1e9), y, **params)[0], outcome(case, X, y, **params)[0], 1e-5)
 
 
 @pytest.mark.parametrize("case", [c for c in ONE_EACH if np.ravel(c.y)[0] == "event"], ids=lambda case: case.name)

@@ -224,7 +224,7 @@ def test_moment_test_refuses_what_it_cannot_compare():
     ]:
         with pytest.raises(ValueError, match=message):
             moment_test(larger, smaller)
-    with pytest.raises(TypeError, match="smaller must be a fitted GMM.*GEERegressor"):
+    with pytest.raises(ValueError, match="smaller must be a fitted GMM.*GEERegressor"):
         moment_test(wide, fit(estimator=GEERegressor))
     with pytest.raises(NotFittedError):
         moment_test(clone(wide), narrow)

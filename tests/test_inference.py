@@ -26,7 +26,6 @@ from tests import literal
 from tests.cases import CASES, KEYS, panel, predictions
 from tests.support import DESIGNS, close, load, numerical_jacobian, scrambled
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklong.exceptions.CorrelationWarning")
 DF = panel()
 X, Y = DF[["id", "wave", "x1", "x2", "arm"]], DF["event"]
 GEE = GEEClassifier(**KEYS, corr="ar1").fit(X, Y)

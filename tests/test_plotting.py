@@ -12,7 +12,6 @@ from sklong.model_selection import GroupTimeSplit, cross_val_proba
 from tests.cases import CASES, KEYS, panel
 from tests.support import close
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklong.exceptions.CorrelationWarning")
 NAME = r"cost $\oops$"
 DF = panel(60).rename(columns={"x1": NAME})
 X, Y = DF[["id", "wave", NAME, "arm"]], DF["event"].rename(NAME + "!")

@@ -15,7 +15,6 @@ from sklong.model_selection import GroupTimeSplit, compare
 from tests.cases import CASES, KEYS, panel, predictions
 from tests.support import close, scrambled
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklong.exceptions.CorrelationWarning")
 every = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 conditional = pytest.mark.parametrize("case", [c for c in CASES if c.conditional], ids=lambda case: case.name)
 direct = pytest.mark.parametrize("case", [c for c in CASES if hasattr(c.estimator, "tol")], ids=lambda case: case.name)

@@ -11,7 +11,6 @@ from tests import literal
 from tests.cases import KEYS
 from tests.support import METHODS, close, load
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklong.exceptions.CorrelationWarning")
 DF = make_correlated_panel(25, 5, corr="ar1", missed=0.2, random_state=0)
 MODEL = KEYS | {"formula": "x1 + x2", "corr": "ar1", "tol": 1e-11}
 

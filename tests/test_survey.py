@@ -80,7 +80,6 @@ def test_faulty_designs_are_refused(change, design, message):
         fitted(df, **design)
 
 
-@pytest.mark.filterwarnings("ignore::sklong.exceptions.CorrelationWarning")
 @pytest.mark.parametrize(
     "estimator", [GEEClassifier(**KEYS, corr="ar1"), QLSClassifier(**KEYS), TransitionClassifier(**KEYS)], ids=repr
 )

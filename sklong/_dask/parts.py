@@ -31,7 +31,9 @@ class Parts:
         """``function(value, *args)`` for each value. Keys have as many `axes` as the array that they may become."""
         name, task = f"sklong{function.__name__}-{uuid4().hex}", partial(_call, function, args)
         keys = [(name, at, *[0] * (axes - 1)) for at in range(len(self.keys))]
-        return Parts(self.graph | {new: Task(new, task, TaskRef(old)) for new, old in zip(keys, self.keys, strict=True)}, keys)
+        return Parts(
+            self.graph | {new: Task(new, task, TaskRef(old)) for new, old in zip(keys, self.keys, strict=True)}, keys
+        )
 
     def compute(self) -> list[Any]:
         return list((get_scheduler() or get_threaded)(self.graph, self.keys))

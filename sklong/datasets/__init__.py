@@ -2,6 +2,7 @@
 
 from sklong.datasets._binomial import make_binomial_panel
 from sklong.datasets._correlated import make_correlated_panel
+from sklong.datasets._gmm import make_gmm_panel
 from sklong.datasets._real import (
     load_api_stratified,
     load_dietox,
@@ -31,5 +32,6 @@ __all__ = [
     "load_wage_panel",
     "make_binomial_panel",
     "make_correlated_panel",
+    "make_gmm_panel",
     "make_transition_panel",
 ]

@@ -6,6 +6,7 @@ from sklong.inference._effects import marginal_effects
 from sklong.inference._intervals import marginal_intervals
 from sklong.inference._likelihood import likelihood_ratio_test
 from sklong.inference._linear import contrast, wald_test
+from sklong.inference._moments import moment_test
 
 __all__ = [
     "bootstrap",
@@ -14,6 +15,7 @@ __all__ = [
     "likelihood_ratio_test",
     "marginal_effects",
     "marginal_intervals",
+    "moment_test",
     "qic",
     "residuals",
     "wald_test",

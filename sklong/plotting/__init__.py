@@ -4,6 +4,7 @@ from sklong.plotting._correlation import CorrelationDisplay
 from sklong.plotting._curves import CalibrationCurvesDisplay, RocCurvesDisplay
 from sklong.plotting._folds import FoldsDisplay
 from sklong.plotting._intervals import CoefficientsDisplay, ComparisonDisplay
+from sklong.plotting._moments import MomentTestsDisplay
 from sklong.plotting._trajectories import TrajectoriesDisplay
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "ComparisonDisplay",
     "CorrelationDisplay",
     "FoldsDisplay",
+    "MomentTestsDisplay",
     "RocCurvesDisplay",
     "TrajectoriesDisplay",
 ]
