@@ -1,0 +1,1 @@
+"""The marginalised transition random effects model of Asar and Ilk."""

@@ -1,0 +1,56 @@
+"""Names for MTREM's parameters, and its summary table."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from sklong._core.arrays import Array
+from sklong._mtrem.layout import TRANSITION, Layout
+from sklong._panel.panel import MAIN, Panel
+from sklong._results.table import critical_value, exponentiated, tidy
+
+LOGIT_PER_PROBIT = 15 / 16 * np.pi / np.sqrt(3)  # Johnson, Kotz and Balakrishnan's constant, 1.700437
+COEFFICIENTS, LOADINGS = ("baseline", "marginal", "transition"), ("baseline_loading", "loading")
+
+
+def wave_names(panel: Panel, waves: Array, pooled: bool) -> list[str]:
+    """A name for the baseline and for each later group."""
+    name = panel.schema["grid"]["name"] if panel.schema["has_time"] else "wave"
+    names = [f"{name} {label}" for label in panel.waves[waves]]
+    return [names[0], "later waves"] if pooled and len(waves) > 1 else names
+
+
+def parameter_labels(panel: Panel, layout: Layout, waves: list[str]) -> list[tuple[str, str]]:
+    labels = [("baseline", term) for term in panel.columns[layout.coding].terms]
+    if len(waves) > 1:
+        labels += [("marginal", term) for term in panel.columns[MAIN].terms]
+        labels += [("transition", f"{wave}: {term}") for wave in waves[1:] for term in panel.columns[TRANSITION].terms]
+    labels += [(part, name) for part in LOADINGS[: len(waves)] for name in panel.responses]
+    return labels + [("sigma", wave) for wave in waves]
+
+
+def summary_table(params: pd.Series, errors: pd.Series, level: float, odds: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and the notes on how to read it."""
+    part = params.index.get_level_values("part")
+    table = tidy(params, errors, params.index, level, None, null=part.isin(LOADINGS).astype(float))
+    # Near 0 it is the estimate of σ² that is normal. σ over its standard error is twice this statistic.
+    rows = part == "sigma"
+    variance, error = params[rows].to_numpy() ** 2, 2 * (params * errors)[rows].to_numpy()
+    margin = critical_value(level, None) * error
+    table.loc[rows, "statistic"], table.loc[rows, "p_value"] = variance / error, ndtr(-variance / error)
+    table.loc[rows, "conf_low"] = np.sqrt(np.maximum(variance - margin, 0))
+    table.loc[rows, "conf_high"] = np.sqrt(variance + margin)
+    notes = [
+        "baseline and marginal: population-averaged probit coefficients, at the first wave and after it. transition: "
+        "what an event at the previous wave adds to the probit.",
+        "Loadings are tested against 1. sigma has a delta-method standard error; its one-sided test against 0 and its "
+        "interval are those of its square.",
+    ]
+    if odds:
+        table = exponentiated(table, part.isin(COEFFICIENTS), LOGIT_PER_PROBIT)
+        notes.append(
+            f"Baseline, marginal and transition rows are approximate odds ratios (odds, for a baseline or marginal "
+            f"intercept): exp({LOGIT_PER_PROBIT:.4f} × the probit coefficient). They are too near 1 for rare or very "
+            "common events. Their standard errors are on the log scale. Loadings and sigma are unchanged."
+        )
+    return table, notes
