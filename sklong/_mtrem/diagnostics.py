@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from sklong._base.checks import check_solution, refuse_identical, too_few_subjects, warn_collinear
 from sklong._core.arrays import Array
 from sklong._mtrem.estimates import Dependence, Estimates, Uncertainty
 from sklong._mtrem.fitting import Fit, nodes_needed
 from sklong._mtrem.layout import BASELINE, TRANSITION, Layout, previous_outcomes
-from sklong._mtrem.likelihood import MAX_SPREAD
+from sklong._mtrem.likelihood import MAX_GAMMA, MAX_SPREAD
 from sklong._notes import note, warn
 from sklong._panel.messages import count, listing, show
 from sklong._panel.panel import MAIN, Panel
@@ -101,7 +102,14 @@ def report_left_out(panel: Panel, layout: Layout, waves: list[str]) -> Array:
 def check_fits(fits: list[Fit], found: Estimates, terms: list[str], responses: list[str], waves: list[str]) -> bool:
     """Report on both stages, and say whether both are sound."""
     backs = np.split(found.back, [fits[0].stage.size], axis=1)
-    sound = True
+    sound = not found.limited.any()
+    if not sound:
+        warn(
+            f"Separation in {STAGES[1]}: at {listing(np.array(waves[1:])[found.limited])} the previous outcome all but "
+            f"determines some of {listing(responses)}. Its effect was held near ±{MAX_GAMMA:g}, and has no standard "
+            "error. Simplify transition_formula, set pool_waves=True, or use TransitionClassifier.",
+            ConvergenceWarning,
+        )
     for fit, part, back, groups, what in zip(fits, found.parts, backs, (waves[:1], waves[1:]), STAGES, strict=False):
         sound &= _check_fit(fit, back, terms, what)
         _report_dependence(fit, part, responses, groups, what)

@@ -12,7 +12,7 @@ from sklong._core.arrays import Array
 from sklong._core.linalg import inverse, inverse_root
 from sklong._mtrem.fitting import Fit
 from sklong._mtrem.layout import Layout
-from sklong._mtrem.likelihood import MAX_SPREAD, evaluate
+from sklong._mtrem.likelihood import MAX_SPREAD, beyond_limit, evaluate
 
 NIL = 1e-4  # a smaller spread is a latent correlation below 1e-8, and counts as 0
 
@@ -55,6 +55,7 @@ class Estimates:
     kept: Array  # has a standard error
     back: Array  # (params, working): derivatives by both stages' parameters, laid end to end
     parts: list[Dependence]
+    limited: Array  # (later groups,) γ is at its limit
 
 
 def estimates(layout: Layout, fits: list[Fit]) -> Estimates:
@@ -71,11 +72,15 @@ def estimates(layout: Layout, fits: list[Fit]) -> Estimates:
         return np.concatenate([array[:k] for array in arrays] + [array[k:] for array in arrays])
 
     jacobians = np.split(block_diag(*(part.jacobian for part in parts)), [len(parts[0].values)])[: len(parts)]
+    limited = [any(beyond_limit(group, last.params[group.columns])) for fit in fits[1:] for group in fit.stage.groups]
+    kept = [basis.kept for basis in layout.bases[:2]]
+    kept += [basis.kept & (not held) for basis, held in zip(layout.bases[2:], limited, strict=True)]
     return Estimates(
         np.r_[to_terms @ last.params[: last.stage.n_coefficients], in_order([part.values for part in parts])],
-        np.concatenate([*(basis.kept for basis in layout.bases), in_order([part.estimated for part in parts])]),
+        np.concatenate([*kept, in_order([part.estimated for part in parts])]),
         np.vstack([back, in_order(jacobians)]),
         parts,
+        np.array(limited, dtype=bool),
     )
 
 

@@ -1,7 +1,7 @@
 """MTREMClassifier."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,15 @@ from sklong._public import public
 from sklong._results.table import nested_index
 
 _ERRORS = {"robust": "robust (sandwich by subject)", "model": "model-based (empirical information)"}
+
+
+class State(TypedDict):
+    """Plain data: it is part of the stored format."""
+
+    constraint: str
+    waves: Array  # the baseline's wave, and the first of each later group
+    baseline_coding: str
+    baseline_terms: Array  # positions among that coding's terms
 
 
 @public("sklong")
@@ -94,6 +103,7 @@ class MTREMClassifier(JointClassifier):
 
     _cov_types: ClassVar = tuple(_ERRORS)
     _keyed_marginal = True
+    _state: State
 
     def __init__(
         self,

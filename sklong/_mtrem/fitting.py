@@ -132,7 +132,7 @@ def fit_stage(stage: Stage, given: Array, settings: Settings) -> Fit:
 
     score, information = _residual_products(stage, apart.params)
     informed = information > 1e-6 * stage.unit / sum(len(b.weight) for g in stage.groups for b in g.blocks)
-    linked, paired = informed.any(axis=(0, 1)), informed.any(axis=(1, 2))
+    linked, paired = np.asarray(informed.any(axis=(0, 1))), np.asarray(informed.any(axis=(1, 2)))
     if not linked.any():
         return Fit(stage, apart, 1, linked, paired)
     loadings, scales = identity[:, stage.loadings][:, linked], identity[:, stage.scales][:, paired]

@@ -4,6 +4,7 @@ A stage's parameters run: coefficients, a loading per response, a scale per grou
 wave, λσ in the paper, is its loading times the wave's scale. Each row is integrated over its own random effect.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -14,8 +15,9 @@ from sklong._core.quadrature import normal_nodes
 from sklong._mtrem import constraint
 from sklong._mtrem.numerics import probit_terms
 
-# A penalty holds spreads near this limit where the likelihood rises for ever. Below it there is no penalty.
-MAX_SPREAD = 5.0
+# Where the likelihood rises for ever, a penalty holds the fit near these limits. Within them there is no penalty.
+MAX_SPREAD = 5.0  # a latent correlation of 0.96
+MAX_GAMMA = 7.0  # a change of state once in 4,000 steps; beyond it the exact constraint is all but a kink
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,30 @@ def _block_terms(
             hessian[group.slices[u], group.slices[v]] += part
             if u != v:
                 hessian[group.slices[v], group.slices[u]] += part.T
-    return block.weight @ loglik, np.einsum("nj,njp->np", gradient, jacobian), hessian
+    return float(block.weight @ loglik), np.einsum("nj,njp->np", gradient, jacobian), hessian
+
+
+def beyond_limit(group: Group, coefficients: Array) -> Iterator[tuple[Array, Array]]:
+    """The transition columns and the weights of cells whose γ has passed its limit, block by block."""
+    for block in group.blocks if len(group.slices) > 1 else ():
+        rows, responses = np.nonzero(np.abs(block.designs[2] @ coefficients[group.slices[2]]) > MAX_GAMMA)
+        if len(rows):
+            yield block.designs[2][rows, responses], block.weight[rows]
+
+
+def _penalties(group: Group, coefficients: Array, spread: Array, unit: float) -> tuple[float, Array, Array]:
+    """The cubed excesses over the limits, and the derivatives of their negative by coefficients and spreads."""
+    local = np.r_[coefficients, spread]
+    terms = [(slice(len(coefficients), None), MAX_SPREAD, np.eye(len(spread)), np.full(len(spread), unit))]
+    terms += [(group.slices[2], MAX_GAMMA, *cells) for cells in beyond_limit(group, coefficients)]
+    cost, slope, curve = 0.0, np.zeros(len(local)), np.zeros((len(local), len(local)))
+    for at, limit, columns, weight in terms:
+        values = columns @ local[at]
+        excess = np.maximum(np.abs(values) - limit, 0)
+        cost += weight @ excess**3
+        slope[at] -= 3 * (weight * excess**2 * np.sign(values)) @ columns
+        curve[at, at] -= 6 * (columns.T * (weight * excess)) @ columns
+    return cost, slope, curve
 
 
 def evaluate(stage: Stage, params: Array, n_nodes: int, subject_scores: Array | None = None) -> Evaluation:
@@ -155,10 +180,8 @@ def evaluate(stage: Stage, params: Array, n_nodes: int, subject_scores: Array | 
         chain[p:, p:-1] *= params[position]
         chain[p:, -1] = loadings
 
-        excess = np.maximum(np.abs(spread) - MAX_SPREAD, 0)
-        penalty += stage.unit * (excess**3).sum()
-        slope = np.r_[np.zeros(p), -3 * stage.unit * excess**2 * np.sign(spread)]
-        curve = np.diag(np.r_[np.zeros(p), -6 * stage.unit * excess])
+        cost, slope, curve = _penalties(group, params[group.columns], spread, stage.unit)
+        penalty += cost
         for block in group.blocks:
             value, scores, more = _block_terms(block, group, params[group.columns], spread, stage.constraint, n_nodes)
             loglik, slope, curve = loglik + value, slope + scores.sum(axis=0), curve + more
