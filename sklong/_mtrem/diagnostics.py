@@ -120,7 +120,7 @@ def _check_fit(fit: Fit, back: Array, terms: list[str], what: str) -> bool:
     """Warn of separation, a flat likelihood or non-convergence, and say whether the fit is sound."""
     runaway, size = fit.solution.runaway, fit.stage.n_coefficients
     flat = np.linalg.norm(runaway[size:], axis=0) > np.linalg.norm(runaway[:size], axis=0)
-    if flat.any():
+    if flat.any() or not fit.identified:
         warn(
             f"The likelihood of {what} is flat in some loadings or sigmas, so the data do not identify them, as when "
             "two responses are never seen together. Read only the coefficients, or fit fewer responses.",
@@ -161,9 +161,10 @@ def _report_dependence(fit: Fit, part: Dependence, responses: list[str], waves: 
         note(f"In {what} {responses[0]!r} has loading 0, so that of {responses[part.anchor]!r} is fixed at 1 instead.")
     if part.limited.any():
         warn(
-            f"In {what} the random effect all but determines {listing(names[part.limited])}, so loading × sigma was "
-            f"held near {MAX_SPREAD:g}, and that model's loadings and sigmas have no standard errors. Responses may "
-            "nearly repeat each other, or be too weakly related to place the loadings. Fit fewer, or add subjects.",
+            f"At {listing(groups[part.limited.any(axis=1)])} the random effect all but determines "
+            f"{listing(names[part.limited.any(axis=0)])}, so loading × sigma was held near {MAX_SPREAD:g}, and what "
+            "depends on that limit has no standard error. The responses nearly repeat each other, or are too weakly "
+            "related or too few to place the loadings. Fit fewer responses, add subjects, or pool sparse waves.",
             CorrelationWarning,
         )
 

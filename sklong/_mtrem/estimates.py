@@ -26,7 +26,7 @@ class Dependence:
     estimated: Array  # has a standard error
     anchor: int  # the response whose λ is 1
     nil: Array  # (groups,) σ is 0
-    limited: Array  # (responses,) the spread is at its limit
+    limited: Array  # (groups, responses) the spread is at its limit
     held: Array  # the stage's parameters that sit at a boundary
 
 
@@ -34,10 +34,14 @@ def dependence(fit: Fit) -> Dependence:
     stage, k = fit.stage, fit.stage.n_responses
     loadings, scales = fit.params[stage.loadings], fit.params[stage.scales]
     spreads = np.abs(stage.spreads(fit.params))
-    nil, limited = spreads.max(axis=1) < NIL, spreads.max(axis=0) > MAX_SPREAD
+    nil, limited = spreads.max(axis=1) < NIL, spreads > MAX_SPREAD
+    bound = limited.any(axis=1)
+    # Two large spreads at a wave are its σ running away, which leaves the other waves to place the loadings. One alone
+    # is a loading running away, and then every number of the stage depends on the limit.
+    placed = (~bound & ~nil).any() and ((spreads[bound] > MAX_SPREAD / 2).sum(axis=1) > 1).all()
     anchor = int(np.argmax(spreads.max(axis=0) >= NIL))
     values, jacobian = np.r_[np.ones(k), np.zeros(len(scales))], np.zeros((k + len(scales), stage.size))
-    estimated = np.r_[fit.linked & (fit.linked.sum() > 2) & ~nil.all(), ~nil] & ~limited.any()
+    estimated = np.r_[fit.linked & (fit.linked.sum() > 2), ~nil & ~bound] & placed & fit.identified
     estimated[anchor] = False
     if not nil.all():
         unit = loadings[anchor]
@@ -109,7 +113,9 @@ def uncertainty(fits: list[Fit], parts: list[Dependence], weight: Array) -> Unce
         root = free @ inverse_root(free.T @ fit.solution.scoring.information @ free)
         whitened = scores[-1] @ root / np.sqrt(weight)[:, None]
         products = whitened.T @ whitened
-        singular |= bool(np.linalg.eigvalsh(products).min(initial=1.0) < 1e-8)
+        singular |= len(weight) <= fit.solution.free.shape[1] or bool(
+            np.linalg.eigvalsh(products).min(initial=1.0) < 1e-8
+        )
         observed.append(root @ root.T)
         empirical.append(root @ inverse(products) @ root.T)
 

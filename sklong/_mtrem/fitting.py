@@ -9,11 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, orth
 
 from sklong._core.arrays import Array
 from sklong._core.solver import Scoring, Solution, solve
-from sklong._mtrem.likelihood import Stage, evaluate, level_two
+from sklong._mtrem.likelihood import MAX_SPREAD, Stage, evaluate, level_two
 from sklong._mtrem.numerics import probit_terms
 
 MAX_NODES = 1000
@@ -34,15 +34,12 @@ class Fit:
     n_nodes: int
     linked: Array  # (responses,) varies, and is seen beside another that does
     paired: Array  # (groups,) has a row with two such responses
+    n_dependence: int = 0  # how many loadings and scales were estimated
+    identified: bool = True  # the pairs of responses that are seen together determine the loadings
 
     @property
     def params(self) -> Array:
         return self.solution.params
-
-    @property
-    def n_dependence(self) -> int:
-        """How many loadings and scales were estimated."""
-        return int(self.paired.sum() + (self.linked.sum() - 1 if self.linked.sum() > 2 else 0))
 
 
 def nodes_needed(spreads: Array) -> float:
@@ -55,6 +52,8 @@ def _maximise(stage: Stage, start: Array, free: Array, frozen: Array, settings: 
     axes = np.linalg.qr(free)[0]
 
     def equations(params: Array) -> Scoring | None:
+        if np.abs(stage.spreads(params)).max() > MAX_SPREAD + 1:  # the penalty would reject it anyway
+            return None
         with np.errstate(all="ignore"):
             found = evaluate(stage, params, settings.n_nodes)
         if not (np.isfinite(found.objective) and np.isfinite(found.hessian).all()):
@@ -101,11 +100,23 @@ def _starts(stage: Stage, params: Array, score: Array, information: Array, linke
         rough = np.clip(score.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-300), -0.7, 0.7)
         values, vectors = np.linalg.eigh(rough)
         share = np.clip(vectors[:, -1] * np.sqrt(max(values[-1], 0.05) * len(rough) / (len(rough) - 1)), -0.85, 0.85)
+        share = np.copysign(np.maximum(np.abs(share), 0.05), share)
         choices.append((share / np.sqrt(1 - share**2), np.ones(paired.sum())))
     starts = [params.copy() for _ in choices]
     for start, (loadings, scales) in zip(starts, choices, strict=True):
         start[stage.loadings][linked], start[stage.scales][paired] = loadings, scales
     return starts
+
+
+def _seen_loadings(together: Array, loadings: Array) -> tuple[Array, bool]:
+    """The directions in which loadings change the product of some pair seen `together`, and whether those fix them all.
+
+    They do if the pairs join all responses and form a cycle of odd length, so that long walks lead everywhere.
+    """
+    first, second = np.nonzero(np.triu(together))
+    axes = np.eye(len(loadings))
+    slopes = axes[:, first] * loadings[second] + axes[:, second] * loadings[first]
+    return orth(slopes, 1e-10), bool(np.linalg.matrix_power(together, 2 * len(loadings)).all())
 
 
 def _refine(stage: Stage, start: Array, free: Array, frozen: Array, settings: Settings) -> tuple[Solution, int]:
@@ -135,10 +146,19 @@ def fit_stage(stage: Stage, given: Array, settings: Settings) -> Fit:
     linked, paired = np.asarray(informed.any(axis=(0, 1))), np.asarray(informed.any(axis=(1, 2)))
     if not linked.any():
         return Fit(stage, apart, 1, linked, paired)
-    loadings, scales = identity[:, stage.loadings][:, linked], identity[:, stage.scales][:, paired]
-    if linked.sum() > 2:
-        scales = np.hstack([loadings, scales @ null_space(np.ones((1, paired.sum())))])
-    free = np.hstack([apart.free, scales])
     starts = _starts(stage, apart.params, score, information, linked, paired)
+    moving, identified = identity[:, stage.scales][:, paired], True
+    if linked.sum() > 2:
+        seen, identified = _seen_loadings(informed.any(axis=0)[linked][:, linked], starts[0][stage.loadings][linked])
+        loadings = identity[:, stage.loadings][:, linked] @ seen
+        moving = np.hstack([loadings, moving @ null_space(np.ones((1, paired.sum())))])
+    free = np.hstack([apart.free, moving])
     found = [_refine(stage, start, free, apart.runaway, settings) for start in starts]
-    return Fit(stage, *max(found, key=lambda pair: pair[0].scoring.objective or 0.0), linked, paired)
+    return Fit(
+        stage,
+        *max(found, key=lambda pair: pair[0].scoring.objective or 0.0),
+        linked,
+        paired,
+        moving.shape[1],
+        identified,
+    )

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from sklong._core.arrays import Array
 from sklong._mtrem.layout import TRANSITION, Layout
 from sklong._panel.panel import MAIN, Panel
-from sklong._results.table import critical_value, exponentiated, tidy
+from sklong._results.table import exponentiated, tidy
 
 LOGIT_PER_PROBIT = 15 / 16 * np.pi / np.sqrt(3)  # Johnson, Kotz and Balakrishnan's constant, 1.700437
 COEFFICIENTS, LOADINGS = ("baseline", "marginal", "transition"), ("baseline_loading", "loading")
@@ -33,18 +32,18 @@ def summary_table(params: pd.Series, errors: pd.Series, level: float, odds: bool
     """The table, and the notes on how to read it."""
     part = params.index.get_level_values("part")
     table = tidy(params, errors, params.index, level, None, null=part.isin(LOADINGS).astype(float))
-    # Near 0 it is the estimate of σ² that is normal. σ over its standard error is twice this statistic.
+    # Near 0 the estimate of σ is far from normal, and its own Wald statistic is twice too large.
     rows = part == "sigma"
-    variance, error = params[rows].to_numpy() ** 2, 2 * (params * errors)[rows].to_numpy()
-    margin = critical_value(level, None) * error
-    table.loc[rows, "statistic"], table.loc[rows, "p_value"] = variance / error, ndtr(-variance / error)
-    table.loc[rows, "conf_low"] = np.sqrt(np.maximum(variance - margin, 0))
-    table.loc[rows, "conf_high"] = np.sqrt(variance + margin)
+    sigma, error = params[rows].to_numpy(), errors[rows].to_numpy()
+    share = tidy(sigma**2 / (1 + sigma**2), 2 * sigma * error / (1 + sigma**2) ** 2, table.index[rows], level, None)
+    ends = share[["conf_low", "conf_high"]].clip(0, 1)
+    table.loc[rows, ["statistic", "p_value"]] = share[["statistic", "p_value"]].to_numpy()
+    table.loc[rows, ["conf_low", "conf_high"]] = np.sqrt(ends / (1 - ends)).to_numpy()
     notes = [
         "baseline and marginal: population-averaged probit coefficients, at the first wave and after it. transition: "
         "what an event at the previous wave adds to the probit.",
-        "Loadings are tested against 1. sigma has a delta-method standard error; its one-sided test against 0 and its "
-        "interval are those of its square.",
+        "Loadings are tested against 1. sigma has a delta-method standard error; its test against 0 and its interval "
+        "are those of the latent correlation, sigma² / (1 + sigma²).",
     ]
     if odds:
         table = exponentiated(table, part.isin(COEFFICIENTS), LOGIT_PER_PROBIT)

@@ -1,0 +1,78 @@
+"""MTREM's time, memory and coverage: python -m benchmarks.mtrem [speed | memory | simulation [RUNS [COV]]]"""
+
+import sys
+
+import numpy as np
+from scipy.special import ndtri
+
+from benchmarks.tools import peak_megabytes, show, timed
+from sklong import MTREMClassifier
+from sklong.datasets import load_mtrem_two_responses, make_mtrem_panel
+
+PNMTREM_SECONDS = 127  # as stated for R's pnmtrem 1.3 on the two-response panel; not measured here
+MODEL = {"subject": "id", "time": "wave", "formula": "x + I(response == 'y1')", "baseline_formula": "x"}
+TRUTH = {"β0*": -0.5, "β1*": 0.5, "β0": -0.7, "β1": 0.7, "β2": 0.2}
+WEAK, STRONG = (0.2, 0.25, 0.3, 0.35), (0.5, 0.55, 0.6, 0.65)
+CASES = {  # Asar and Ilk's Table 1: the second loading at baseline and later, sigma, and the transition coefficients
+    1: (0.9, 0.95, WEAK, (0.3, 0.4, 0.5)),
+    2: (1.1, 1.15, WEAK, (0.3, 0.4, 0.5)),
+    3: (0.9, 0.95, STRONG, (0.3, 0.4, 0.5)),
+    4: (0.9, 0.95, WEAK, (0.6, 0.7, 0.8)),
+}
+
+
+def one_run(case, run, cov_type):
+    """Estimates, standard errors, and whether the fit converged."""
+    first, later, sigma, alpha = CASES[case]
+    dependence = {"baseline_loadings": (1, first), "loadings": (1, later), "sigma": sigma, "transition_coef": alpha}
+    df = make_mtrem_panel(250, 4, intercept=(-0.5, -0.7), **dependence, random_state=[case, run])
+    model = MTREMClassifier(**MODEL, cov_type=cov_type).fit(df, df[["y1", "y2"]])
+    return model.params_.to_numpy()[: len(TRUTH)], model.std_errors_.to_numpy()[: len(TRUTH)], model.converged_
+
+
+def simulation(runs=500, cov_type="robust"):
+    runs, truth = int(runs), np.array(list(TRUTH.values()))
+    for case in CASES:
+        results = [one_run(case, run, cov_type) for run in range(runs)]
+        estimate, std_error, converged = map(np.array, zip(*results, strict=True))
+        error, spread = estimate - truth, estimate.std(axis=0, ddof=1)
+        columns = {
+            "true": truth,
+            "bias": error.mean(axis=0),
+            "bias / its Monte Carlo SE": error.mean(axis=0) / (spread / np.sqrt(runs)),
+            "SD": spread,
+            "mean SE": std_error.mean(axis=0),
+            "coverage": (np.abs(error) < ndtri(0.975) * std_error).mean(axis=0),
+        }
+        cells = {name: [f"{value:.3f}" for value in values] for name, values in columns.items()}
+        show(f"Case {case}: {converged.sum():,} of {runs:,} fits converged", {"term": list(TRUTH)} | cells)
+    print(f"\nThe Monte Carlo SE of a coverage of 0.95 is {np.sqrt(0.95 * 0.05 / runs):.4f}.")
+
+
+def speed():
+    df, rows = load_mtrem_two_responses(), []
+    for constraint in ("exact", "linearized"):
+        model = MTREMClassifier(**MODEL, constraint=constraint)
+        seconds, _ = timed(lambda model=model: model.fit(df, df[["y1", "y2"]]))
+        rows.append({"constraint": constraint, "sklong, s": seconds, "pnmtrem / sklong": PNMTREM_SECONDS / seconds})
+    show(f"250 subjects, 2 responses, 4 waves, against pnmtrem's stated {PNMTREM_SECONDS} s", rows)
+
+
+def memory():
+    rows = []
+    for n_subjects in (10_000, 100_000):
+        df = make_mtrem_panel(n_subjects, 4, n_responses=3, loadings=(1, 0.8, 1.5), random_state=0)
+        model = MTREMClassifier(subject="id", time="wave", formula="x + response")
+
+        def fit(model=model, df=df):
+            return model.fit(df, df[["y1", "y2", "y3"]])
+
+        cost = {"seconds": timed(fit, 1)[0], "peak MB": peak_megabytes(fit)}
+        rows.append({"subjects": f"{n_subjects:,}", **cost, "converged": model.converged_})
+    show("3 responses, 4 waves", rows)
+
+
+if __name__ == "__main__":
+    parts = {"speed": speed, "memory": memory, "simulation": simulation}
+    for name in sys.argv[1:2] or parts:
+        parts[name](*sys.argv[2:])
