@@ -1,6 +1,10 @@
-"""MTREM's time, memory and coverage: python -m benchmarks.mtrem [speed | memory | simulation [RUNS [COV]]]"""
+"""MTREM's time, memory and coverage.
+
+python -m benchmarks.mtrem [speed | memory | simulation [RUNS [COV_TYPE]] | baseline [RUNS]]
+"""
 
 import sys
+import warnings
 
 import numpy as np
 from scipy.special import ndtri
@@ -8,6 +12,7 @@ from scipy.special import ndtri
 from benchmarks.tools import peak_megabytes, show, timed
 from sklong import MTREMClassifier
 from sklong.datasets import load_mtrem_two_responses, make_mtrem_panel
+from sklong.exceptions import DataWarning
 
 PNMTREM_SECONDS = 127  # as stated for R's pnmtrem 1.3 on the two-response panel; not measured here
 MODEL = {"subject": "id", "time": "wave", "formula": "x + I(response == 'y1')", "baseline_formula": "x"}
@@ -49,6 +54,20 @@ def simulation(runs=500, cov_type="robust"):
     print(f"\nThe Monte Carlo SE of a coverage of 0.95 is {np.sqrt(0.95 * 0.05 / runs):.4f}.")
 
 
+def baseline(runs=5000):
+    """Case 1's first wave alone, which is cheap enough for many runs. The first runs are those of `simulation`."""
+    first, _, sigma, _ = CASES[1]
+    covered = []
+    for run in range(int(runs)):
+        df = make_mtrem_panel(250, 1, baseline_loadings=(1, first), sigma=sigma[0], random_state=[1, run])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # of the single wave
+            model = MTREMClassifier(formula="x").fit(df, df[["y1", "y2"]])
+        error = model.params_["baseline"] - [TRUTH["β0*"], TRUTH["β1*"]]
+        covered.append(error.abs() < ndtri(0.975) * model.std_errors_["baseline"])
+    show(f"Case 1's baseline, {len(covered):,} runs", {"term": list(TRUTH)[:2], "coverage": np.mean(covered, axis=0)})
+
+
 def speed():
     df, rows = load_mtrem_two_responses(), []
     for constraint in ("exact", "linearized"):
@@ -73,6 +92,6 @@ def memory():
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed, "memory": memory, "simulation": simulation}
+    parts = {"speed": speed, "memory": memory, "simulation": simulation, "baseline": baseline}
     for name in sys.argv[1:2] or parts:
         parts[name](*sys.argv[2:])

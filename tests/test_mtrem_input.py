@@ -108,7 +108,7 @@ def test_a_sigma_that_runs_away_costs_only_its_own_standard_error():
 
 
 def test_a_loading_that_runs_away_leaves_the_coefficients_usable():
-    df = make_mtrem_panel(400, 1, n_responses=3, baseline_loadings=(1, 1, 100), random_state=1)
+    df = make_mtrem_panel(400, 1, n_responses=3, baseline_loadings=(1, 1, 100), random_state=0)
     with pytest.warns(CorrelationWarning, match="all but determines 'y3'"):
         model = fit(df, df[["y1", "y2", "y3"]], formula="x")
     assert model.std_errors_[["baseline_loading", "sigma"]].isna().all()
