@@ -26,6 +26,6 @@ print("\nFive folds of patients. Marginal: covariates only. Conditional: also ea
 for measure in ("auroc", "log_loss"):
     print(f"\n{measure}\n{table[measure].unstack('model').round(3).to_string()}")
 
-print("\nAscites is rare, so some folds say little about how it goes with the other signs. Their warnings, by kind:")
+print("\nSome folds say little about how the signs go together. One warning of each kind:")
 for message in {str(warning.message)[:3]: warning.message for warning in caught}.values():
     print(textwrap.shorten(f"- {message}", 118))

@@ -143,13 +143,14 @@ def fit_stage(stage: Stage, given: Array, settings: Settings) -> Fit:
 
     score, information = _residual_products(stage, apart.params)
     informed = information > 1e-6 * stage.unit / sum(len(b.weight) for g in stage.groups for b in g.blocks)
-    linked, paired = np.asarray(informed.any(axis=(0, 1))), np.asarray(informed.any(axis=(1, 2)))
+    together, paired = np.asarray(informed.any(axis=0)), np.asarray(informed.any(axis=(1, 2)))
+    linked = together.sum(axis=0) > 0
     if not linked.any():
         return Fit(stage, apart, 1, linked, paired)
     starts = _starts(stage, apart.params, score, information, linked, paired)
     moving, identified = identity[:, stage.scales][:, paired], True
     if linked.sum() > 2:
-        seen, identified = _seen_loadings(informed.any(axis=0)[linked][:, linked], starts[0][stage.loadings][linked])
+        seen, identified = _seen_loadings(together[np.ix_(linked, linked)], starts[0][stage.loadings][linked])
         loadings = identity[:, stage.loadings][:, linked] @ seen
         moving = np.hstack([loadings, moving @ null_space(np.ones((1, paired.sum())))])
     free = np.hstack([apart.free, moving])
