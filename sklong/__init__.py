@@ -4,6 +4,7 @@ from sklong._dichotomized import DichotomizedClassifier
 from sklong._gee.estimators import GEEClassifier, GEERegressor
 from sklong._gmm.estimators import GMMClassifier, GMMRegressor
 from sklong._mixture.estimator import LogitNormalBinomial
+from sklong._mtrem.estimator import MTREMClassifier
 from sklong._panel.design import SurveyDesign
 from sklong._qls.binomial import QLSBinomial
 from sklong._qls.estimators import QLSClassifier, QLSRegressor
@@ -19,6 +20,7 @@ __all__ = [
     "GMMClassifier",
     "GMMRegressor",
     "LogitNormalBinomial",
+    "MTREMClassifier",
     "QLSBinomial",
     "QLSClassifier",
     "QLSRegressor",

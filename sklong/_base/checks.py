@@ -1,6 +1,7 @@
 """Warnings that any fit may give, and the standard errors that any estimating equation can have."""
 
 from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,19 @@ def warn_collinear(terms: Sequence[Any], kept: Array, where: str = "") -> None:
             "standard error. Drop it from the model to silence this.",
             DataWarning,
         )
+
+
+def refuse_identical(panel: Panel) -> None:
+    """Refuse two binary responses of which one determines the other."""
+    names = panel.responses
+    for j, k in combinations(range(len(names)), 2):
+        difference = np.abs(panel.y[:, j] - panel.y[:, k])
+        difference = difference[~np.isnan(difference)]
+        if len(difference) > 1 and np.ptp(difference) == 0:
+            raise ValueError(
+                f"The responses {names[j]!r} and {names[k]!r} are {'opposite' if difference[0] else 'identical'} in "
+                "every row, so their association is infinite. Leave one of them out of y."
+            )
 
 
 def check_solution(solution: Solution, back: Array, terms: Sequence[Any], what: str, cure: str = "") -> bool:

@@ -4,6 +4,7 @@ from itertools import combinations, product
 
 import numpy as np
 
+from sklong._base.checks import refuse_identical
 from sklong._core.arrays import Array
 from sklong._notes import note, warn
 from sklong._panel.coding import INTERCEPT
@@ -50,14 +51,7 @@ def check_transitions(panel: Panel, steps: Array) -> None:
             "covariate, or keep evenly spaced waves.",
             DataWarning,
         )
-    for j, k in combinations(range(len(names)), 2):
-        difference = np.abs(panel.y[:, j] - panel.y[:, k])
-        difference = difference[~np.isnan(difference)]
-        if len(difference) > 1 and np.ptp(difference) == 0:
-            raise ValueError(
-                f"The responses {names[j]!r} and {names[k]!r} are {'opposite' if difference[0] else 'identical'} in "
-                "every row, so their association is infinite. Leave one of them out of y."
-            )
+    refuse_identical(panel)
     for name, classes, y in zip(names, panel.schema["target"]["classes"] or [], panel.y.T, strict=True):
         for state, label in enumerate(classes):
             following = y[steps + 1][y[steps] == state]

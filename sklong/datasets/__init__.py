@@ -3,6 +3,7 @@
 from sklong.datasets._binomial import make_binomial_panel
 from sklong.datasets._correlated import make_correlated_panel
 from sklong.datasets._gmm import make_gmm_panel
+from sklong.datasets._mtrem import make_mtrem_panel
 from sklong.datasets._real import (
     load_api_stratified,
     load_dietox,
@@ -33,5 +34,6 @@ __all__ = [
     "make_binomial_panel",
     "make_correlated_panel",
     "make_gmm_panel",
+    "make_mtrem_panel",
     "make_transition_panel",
 ]
