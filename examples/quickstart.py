@@ -3,13 +3,13 @@
 import warnings
 
 import matplotlib.pyplot as plt
-from sklearn.metrics import RocCurveDisplay
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
-from sklong import GEEClassifier
+from sklong import GEEClassifier, MTREMClassifier, TransitionClassifier
 from sklong.datasets import load_wage_panel
 from sklong.metrics import make_scorer
-from sklong.model_selection import compare, cross_val_proba
+from sklong.model_selection import compare
+from sklong.plotting import RocCurvesDisplay
 
 # Each fold would repeat this warning. The summary below keeps it as a note.
 warnings.filterwarnings("ignore", message=".*passes the bounds")
@@ -30,15 +30,16 @@ for params, score in zip(search.cv_results_["params"], search.cv_results_["mean_
     print(f"  {params['corr']:<14}{-score:.3f}")
 print(f"\n{search.best_estimator_.summary(exponentiate=True)}\n")
 
-models = {"gee": search.best_estimator_}
+models = {
+    "gee": search.best_estimator_,
+    "transition": TransitionClassifier(**keys),
+    "mtrem": MTREMClassifier(**keys, formula="response * (educ + exper + black + hisp)", pool_waves=True),
+}
 print("Five folds of men. Marginal: covariates only. Conditional: also each man's earlier years.")
 print(compare(models, X, Y, cv=cv, groups=df["id"]).round(3).to_string())
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 4.5), layout="constrained")
 for ax, response in zip(axes, Y, strict=True):
-    for name, conditional in (("marginal", False), ("conditional", True)):
-        proba = cross_val_proba(models["gee"], X, Y[response], cv=cv, conditional=conditional)
-        RocCurveDisplay.from_predictions(Y[response], proba[:, 1], name=name, ax=ax)
-    ax.set_title(response)
+    RocCurvesDisplay.from_estimator(models["gee"], X, Y[response], cv=cv, ax=ax)
 figure.savefig("quickstart_roc.png", dpi=110)
 print("\nROC curves saved as quickstart_roc.png")

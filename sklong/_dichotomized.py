@@ -11,7 +11,6 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._base.predictors import ROUTED, likeliest
-from sklong._base.storage import Stored
 from sklong._core.arrays import Array
 from sklong._gee.estimators import GEEClassifier
 from sklong._panel import targets
@@ -20,6 +19,7 @@ from sklong._panel.frames import as_frame, column, locate
 from sklong._panel.reading import conform
 from sklong._public import public
 from sklong._results.summary import Summary
+from sklong._storage import Stored
 from sklong._wrappers import innermost, is_joint, is_ours, unwrap
 from sklong.metrics import make_scorer
 

@@ -3,13 +3,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy.special import expit, logit
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GroupKFold, cross_val_score
 
 from sklong import TransitionClassifier
 from sklong._transition.equations import both_move, conditional
 from sklong.datasets import make_transition_panel
-from sklong.exceptions import DataWarning
+from sklong.exceptions import CorrelationWarning, DataWarning
 from tests.cases import KEYS
 from tests.support import METHODS, close, load
 
@@ -124,10 +123,20 @@ def test_a_state_never_left():
 
 def test_responses_that_never_move_together():
     df = make_transition_panel(300, intercept=-2, coef=0, log_odds_ratio=((-30, 0), (0, 0)), random_state=0)
-    with pytest.warns(ConvergenceWarning, match="Separation.*y1: 0 -> 1 with y2: 0 -> 1"):
+    with pytest.warns(CorrelationWarning, match="No finite odds ratio.*y1: 0 -> 1 with y2: 0 -> 1"):
         model = TransitionClassifier(**KEYS, formula="1").fit(df, df[["y1", "y2"]])
     assert (abs(model.intercept_.ravel() + 2) < 3 * model.std_errors_.iloc[:4].to_numpy()).all()
-    assert np.isfinite(model.std_errors_).all()
+    before, after = df[["y1", "y2"]].groupby(df["id"]).shift(), df[["y1", "y2"]]
+    counts = after[(before == 0).all(axis=1)].value_counts() + 0.5
+    close(model.log_odds_ratio_[0, 0, 0], np.log(counts[0, 0] * 0.5 / counts[0, 1] / counts[1, 0]), 1e-12)
+    assert model.converged_
+    assert np.isfinite(model.std_errors_["transition"]).all()
+
+
+def test_sparse_tables_in_real_data_converge():
+    df = load("pbc").query("visit <= 4")
+    model = TransitionClassifier(subject="id", time="visit", formula="log(bili)", missing="drop")
+    assert model.fit(df, df[["hepato", "spiders", "ascites"]]).converged_
 
 
 @pytest.mark.filterwarnings("ignore")

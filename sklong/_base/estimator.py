@@ -9,7 +9,6 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sklong._base.storage import Stored
 from sklong._core.arrays import Array
 from sklong._notes import recording
 from sklong._panel.history import History, remember
@@ -18,6 +17,7 @@ from sklong._panel.panel import Panel, Schema
 from sklong._panel.reading import Spec, read_new, read_training
 from sklong._results.summary import Summary
 from sklong._results.table import critical_value, exponentiated, tidy
+from sklong._storage import Stored
 
 Self = TypeVar("Self", bound="PanelEstimator")
 

@@ -17,11 +17,12 @@ from sklong._panel.keys import read_ids, refuse_empty
 from sklong._panel.messages import check_choice, check_flag, check_number, count, listing, show
 from sklong._panel.weights import per_group, read_weights
 from sklong._public import public
+from sklong._storage import Stored
 from sklong.exceptions import InferenceWarning
 
 
 @public("sklong")
-class SurveyDesign(BaseEstimator):
+class SurveyDesign(Stored, BaseEstimator):
     """The columns of X that describe a survey's sampling design.
 
     Pass it as an estimator's ``design``. Standard errors then come from Binder's linearisation or, with

@@ -18,6 +18,7 @@ class Transitions:
     seen: Array  # (response, step)
     weight: Array  # (step,)
     designs: list[Array]  # (step, columns) for each response, then for each pair in the order of `pairs`
+    offsets: Array  # (pair, step) log odds ratios that are held fixed
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -30,7 +31,9 @@ class Transitions:
 
     def take(self, steps: slice) -> "Transitions":
         designs = [design[steps] for design in self.designs]
-        return Transitions(self.moved[:, steps], self.seen[:, steps], self.weight[steps], designs)
+        return Transitions(
+            self.moved[:, steps], self.seen[:, steps], self.weight[steps], designs, self.offsets[:, steps]
+        )
 
 
 def both_move(a: Array, b: Array, log_odds_ratio: Array) -> Array:
@@ -92,7 +95,7 @@ def evaluate(data: Transitions, params: Array, cross: bool = False) -> tuple[Arr
     correlation = np.tile(np.eye(n_responses), (len(data.weight), 1, 1))
 
     for at, (j, k) in enumerate(data.pairs, n_responses):
-        joint = both_move(mean[j], mean[k], predictors[at])
+        joint = both_move(mean[j], mean[k], predictors[at] + data.offsets[at - n_responses])
         both_seen = data.seen[j] & data.seen[k]
         correlation[:, j, k] = correlation[:, k, j] = both_seen * (joint - mean[j] * mean[k]) / (spread[j] * spread[k])
         given = conditional(mean[j], mean[k], joint, data.moved[k])

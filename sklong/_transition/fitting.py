@@ -19,6 +19,8 @@ from sklong._core.marginal import fit_rows
 from sklong._core.solver import Scoring, Solution, solve
 from sklong._transition.equations import Transitions, evaluate
 
+RUNAWAY = 8.0  # in a fit that has not settled, a larger log odds ratio is taken to be infinite
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -39,10 +41,11 @@ class Part:
     solution: Solution
     back: Array  # (terms, coordinates)
     kept: Array  # (terms,)
+    held: Array | float = 0.0  # the values of terms that are not kept
 
     @property
     def params(self) -> Array:
-        return self.back @ self.solution.params
+        return self.back @ self.solution.params + self.held
 
 
 def _logistic(x: Array, y: Array, weight: Array, intercept: bool, tol: float) -> tuple[Part, Array]:
@@ -67,11 +70,18 @@ def fit_first_wave(rows: Rows, weight: Array, tol: float) -> Iterator[tuple[Part
         yield part, influence
 
 
-def _association(state: Array, moved: Array, seen: Array, z: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """A pair's working columns, the map from them to its terms, and which terms are kept."""
+def _association(state: Array, moved: Array, seen: Array, z: Array, weight: Array, lost: Array) -> tuple[Array, ...]:
+    """A pair's working columns and offsets, the map from those columns to its terms, which are kept, and the rest.
+
+    A table of moves with an empty cell would send its odds ratio to 0 or infinity, and the working covariance with it.
+    That ratio, like that of a table with a step marked `lost`, is held at the table's own with one half added to each
+    count; with an empty margin, at 1.
+    """
     cell = (2 * state[0] + state[1]).astype(int)
     tables = np.bincount((4 * cell + 2 * moved[0] + moved[1]).astype(int)[seen], minlength=16).reshape(4, 2, 2)
-    defined = (tables.sum(axis=1) > 0).all(axis=1) & (tables.sum(axis=2) > 0).all(axis=1)  # no margin is empty
+    defined = (tables.min(axis=(1, 2)) > 0) & (np.bincount(cell[lost], minlength=4) == 0)
+    margins = (tables.sum(axis=1) > 0).all(axis=1) & (tables.sum(axis=2) > 0).all(axis=1)
+    held = np.where(margins & ~defined, np.log(tables + 0.5).reshape(4, 4) @ [1, -1, -1, 1], 0.0)
     used = seen & defined[cell]
     centre = z[used].mean(axis=0) if used.any() else np.zeros(z.shape[1])
     varies = np.ptp(z[used], axis=0) > 0 if used.any() else np.zeros(z.shape[1], dtype=bool)
@@ -79,13 +89,30 @@ def _association(state: Array, moved: Array, seen: Array, z: Array, weight: Arra
     basis = basis_of(columns, weight, intercept=False)
     back = basis.back
     back[:4] -= np.outer(basis.kept[:4], centre @ back[4:])
-    return basis.apply(columns), back, basis.kept
+    return basis.apply(columns), held[cell], back, basis.kept, np.pad(held, (0, z.shape[1]))
 
 
 def fit_transitions(
     rows: Rows, weight: Array, max_iter: int, tol: float, report: Callable[[int, float], None] | None = None
 ) -> tuple[Part, Transitions]:
-    """Solve for transitions and associations together, from separate logistic regressions."""
+    """Solve for transitions and associations together. If odds ratios run away, hold them and solve again."""
+    n = rows.y.shape[1]
+    lost = np.zeros((n * (n - 1) // 2, len(rows.steps)), dtype=bool)
+    while True:
+        part, data = _fit_holding(rows, weight, lost, max_iter, tol, report)
+        if part.solution.converged and not part.solution.runaway.shape[1]:
+            return part, data
+        ratios = [design @ part.solution.params[at] for design, at in zip(data.designs, data.slices, strict=True)]
+        beyond = np.abs(np.reshape(ratios[n:], lost.shape)) > RUNAWAY
+        if not beyond.any():
+            return part, data
+        lost |= beyond
+
+
+def _fit_holding(
+    rows: Rows, weight: Array, lost: Array, max_iter: int, tol: float, report: Callable[[int, float], None] | None
+) -> tuple[Part, Transitions]:
+    """Start from separate logistic regressions."""
     x, weight = rows.x[rows.steps], weight[rows.steps]
     before, after = rows.y[rows.steps].T, rows.y[rows.steps + 1].T
     seen = ~np.isnan(before + after) & (weight > 0)
@@ -102,13 +129,12 @@ def fit_transitions(
             parts.append(part)
         designs.append(np.hstack(columns))
     backs, kept = [part.back for part in parts], [part.kept for part in parts]
-    for pair in map(list, combinations(range(len(state)), 2)):
-        design, back, keep = _association(state[pair], moved[pair], seen[pair].all(axis=0), rows.z[rows.steps], weight)
-        designs.append(design)
-        backs.append(back)
-        kept.append(keep)
-
-    data = Transitions(moved, seen, weight, designs)
+    held, offsets = [np.zeros(len(keep)) for keep in kept], list[Array]()
+    for pair, gone in zip(map(list, combinations(range(len(state)), 2)), lost, strict=True):
+        found = _association(state[pair], moved[pair], seen[pair].all(axis=0), rows.z[rows.steps], weight, gone)
+        for values, value in zip((designs, offsets, backs, kept, held), found, strict=True):
+            values.append(value)
+    data = Transitions(moved, seen, weight, designs, np.reshape(offsets, (len(offsets), len(x))))
     n_associations = sum(design.shape[1] for design in designs[len(state) :])
     start = np.concatenate([*(part.solution.params for part in parts), np.zeros(n_associations)])
     separate = replace(
@@ -125,7 +151,7 @@ def fit_transitions(
         return Scoring(score, information, max(float((seen @ weight).sum()), 1e-300), detail=repaired)
 
     solution = solve(equations, start, max_iter=max_iter, tol=tol, separable=True, after=separate, report=report)
-    return Part(solution, _diagonal(backs), np.concatenate(kept)), data
+    return Part(solution, _diagonal(backs), np.concatenate(kept), np.concatenate(held)), data
 
 
 def _diagonal(blocks: list[Array]) -> Array:

@@ -18,7 +18,9 @@ Label = tuple[str, str, str]  # part, outcome, term
 
 def directions(panel: Panel) -> list[tuple[str, str]]:
     """For each response, the names of leaving its first state and its second."""
-    classes = panel.schema["target"]["classes"] or []
+    classes = [
+        [f"{c:g}" if isinstance(c, float) else c for c in two] for two in panel.schema["target"]["classes"] or []
+    ]
     return [
         (f"{name}: {a} -> {b}", f"{name}: {b} -> {a}") for name, (a, b) in zip(panel.responses, classes, strict=True)
     ]
@@ -80,8 +82,9 @@ def report_left_out(labels: list[Label], kept: Array, everywhere: set[str]) -> N
         note(f"Constant or collinear at the first wave, and left out of its model: {listing(terms)}.")
     if cells := [outcome for part, outcome, term in gone if part == "association" and term == INTERCEPT]:
         warn(
-            f"No odds ratio exists for {listing(cells, 3)}: from those states one response always or never moves. It "
-            "is set to 1, with no standard error.",
+            f"No finite odds ratio exists for {listing(cells, 3)}: some combination of moving and staying (almost) "
+            "never occurs. It is held at the crude ratio with one half added to each count, or at 1 if a response "
+            "always or never moves, and has no standard error. The transition coefficients stay valid.",
             CorrelationWarning,
         )
     partial = [

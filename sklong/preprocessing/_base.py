@@ -8,12 +8,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sklong._base.storage import Stored
 from sklong._core.arrays import Array
 from sklong._panel import values
 from sklong._panel.frames import as_frame, column, locate
 from sklong._panel.messages import listing
 from sklong._panel.reading import conform
+from sklong._storage import Stored
 
 
 class TableTransformer(Stored, TransformerMixin, BaseEstimator):
