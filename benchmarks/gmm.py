@@ -122,8 +122,4 @@ def speed():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (coverage, efficiency, bootstrap, limits, speed)}
-    if unknown := set(sys.argv[1:]) - set(parts):
-        sys.exit(f"No part is called {', '.join(sorted(unknown))}. Choose among {', '.join(parts)}.")
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run(coverage, efficiency, bootstrap, limits, speed)

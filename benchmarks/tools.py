@@ -1,9 +1,19 @@
 """Timing, peak memory and tables for the benchmarks."""
 
+import sys
 import time
 import tracemalloc
 
 import pandas as pd
+
+
+def run(*parts):
+    """Call the functions that the command line names, or else all of them."""
+    named = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(named):
+        sys.exit(f"No part is called {', '.join(sorted(unknown))}. Choose among {', '.join(named)}.")
+    for name in sys.argv[1:] or named:
+        named[name]()
 
 
 def timed(function, repeats=5):

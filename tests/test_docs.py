@@ -1,25 +1,17 @@
 """Every snippet in the README and the manual, every docstring example and every example script runs."""
 
 import doctest
-import importlib
-import pkgutil
 import re
 import runpy
 
 import pytest
 
-import sklong
+from tests.released import PUBLIC
 from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [sklong] + [
-    importlib.import_module(f"sklong.{info.name}")
-    for info in pkgutil.iter_modules(sklong.__path__)
-    if info.name[0] != "_"
-]
-PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,90 @@
+"""The two promises: public names keep working, and stored estimators keep loading."""
+
+import ast
+import inspect
+import pickle
+import sys
+
+import pytest
+
+import sklong
+from sklong import _storage
+from tests.released import FOLDER, STORED, answers, interface
+from tests.support import ROOT, close
+
+PINNED = (FOLDER / "interface.txt").read_text("utf-8").splitlines()
+FIXTURES = sorted(FOLDER.glob("format*/*.pickle"))
+
+
+def test_the_public_interface_is_the_pinned_one():
+    """A line may gain optional arguments, and new lines may come: then run ``python -m tests.released``."""
+    assert interface() == PINNED
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_stored_estimators_open_whole(path):
+    model, X, y, expected = pickle.loads(path.read_bytes())
+    found = answers(model, X, y)
+    for name, values in expected.items():
+        close(found[name], values, 1e-9)
+    assert repr(model).startswith(type(model).__name__)
+
+
+def test_every_estimator_has_a_stored_fit():
+    stored = {path.stem for path in FIXTURES if path.parent.name == f"format{_storage.FORMAT}"}
+    public = {name for name in sklong.__all__ if hasattr(getattr(sklong, name), "fit")}
+    assert stored == set(STORED) >= public
+
+
+def test_older_formats_migrate_and_newer_ones_are_refused(monkeypatch):
+    stored = pickle.dumps(sklong.GEEClassifier(corr="ar1"))
+    monkeypatch.setattr(_storage, "FORMAT", 2)
+    monkeypatch.setitem(_storage.MIGRATIONS, 1, lambda name, state: state | {"link": name})
+    assert pickle.loads(stored).link == "GEEClassifier"
+    newer = pickle.dumps(sklong.GEEClassifier())
+    monkeypatch.undo()
+    with pytest.raises(ValueError, match="format 2.*Upgrade sklong"):
+        pickle.loads(newer)
+
+
+def test_estimators_take_keyword_arguments_only():
+    for cls in (getattr(sklong, name) for name in sklong.__all__ if name != "Summary"):
+        loose = [p.name for p in inspect.signature(cls).parameters.values() if p.kind != p.KEYWORD_ONLY]
+        assert loose == ["estimator"] * (cls is sklong.DichotomizedClassifier)
+
+
+# A room imports only from itself and from rooms on earlier lines.
+ROOMS = [
+    ["exceptions", "_notes", "_progress", "_public", "_storage", "_wrappers"],
+    ["_core"],
+    ["_panel", "_results"],
+    ["_base", "_dask"],
+    ["_gee"],
+    ["_qls", "_mixture", "_gmm", "_transition", "_mtrem", "_ordinal"],
+    ["metrics", "preprocessing", "datasets"],
+    ["model_selection", "inference", "_dichotomized"],
+    ["plotting"],
+    ["__init__"],
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_flow_one_way():
+    floor = {room: number for number, rooms in enumerate(ROOMS) for room in rooms}
+    for path in (ROOT / "sklong").rglob("*.py"):
+        room = path.relative_to(ROOT / "sklong").parts[0].removesuffix(".py")
+        for package, *rest in imports(path):
+            if package == "sklong":
+                assert rest[0] == room or floor[rest[0]] < floor[room], (path, rest)
+            else:
+                assert not any(part.startswith("_") for part in rest), (path, rest)
+            if room == "_core":
+                assert package in {"numpy", "scipy", *sys.stdlib_module_names} or rest[0] == "_core", (path, package)
