@@ -1,0 +1,1 @@
+"""Marginal models for ordinal and nominal responses in longitudinal surveys."""

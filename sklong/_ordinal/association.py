@@ -1,0 +1,158 @@
+"""The correlation of two responses within a wave, each cut in two at every threshold (the paper's section 5.3)."""
+
+from collections.abc import Callable, Iterable
+from itertools import combinations
+from typing import TypedDict
+
+import numpy as np
+from scipy.special import expit, logit
+
+from sklong._core.arrays import Array
+from sklong._core.basis import basis_of
+from sklong._core.solver import Scoring, solve
+from sklong._ordinal.margins import Margin
+
+RIDGE = 1e-6  # keeps η finite where the best correlation is 0, which the logistic form cannot reach
+
+Tails = tuple[Array, Array]
+Piece = tuple[list[Margin], Array, Array]  # some rows' margins, outcomes (response, rows) and weights
+
+
+class Association(TypedDict):
+    """Plain data: it is part of the stored format."""
+
+    kind: str  # "constant", "covariates" or "mixed"
+    tables: list[Array]  # per pair of responses, ρ by (cut, cut)
+    coef: Array  # η on the association terms: a row per pair (covariates), or one row (mixed)
+    variance: float  # σ² (mixed)
+    converged: bool
+
+
+def pairs(n_responses: int) -> list[tuple[int, int]]:
+    return list(combinations(range(n_responses), 2))
+
+
+def curvature(rho: Array, first: Tails, second: Tails) -> Array:
+    """Half the second derivative of the correlation (5.51) by the random multiplier ε, at ε = 1."""
+    a, b = np.minimum(first[0] / first[1], 1e30)[:, None], np.minimum(second[0] / second[1], 1e30)
+    return (rho[:, :, None] * ((a + b) ** 2 / 4 + (a**2 + b**2) / 2) - np.sqrt(a * b) * (a + b)) / 2
+
+
+def cut_covariance(association: Association, pair: int, first: Tails, second: Tails, z: Array) -> tuple[Array, Array]:
+    """Covariances (cut, cut, rows) of a pair's indicators Y ≤ j, and the rows where the bounds (5.32) held one back."""
+    table = association["tables"][pair]
+    rho = table[:, :, None]
+    if association["kind"] == "covariates":
+        rho = expit(z @ association["coef"][pair])
+    elif association["variance"]:
+        rho = rho + association["variance"] * expit(z @ association["coef"][0]) * curvature(table, first, second)
+    (p, q), (r, s) = (tail[:, None] for tail in first), second
+    free = rho * np.sqrt(p * q) * np.sqrt(r * s)
+    bounded = np.clip(free, -np.minimum(p * r, q * s), np.minimum(p * s, q * r))
+    return bounded, (bounded != free).any(axis=(0, 1))
+
+
+def _products(piece: Piece) -> Iterable[tuple[Array, Array, Tails, Tails]]:
+    """For each pair: products of the standardised indicators, the weight where both are seen, and both tails."""
+    margins, y, weight = piece
+    tails = [margin.tails for margin in margins]
+    residuals = [
+        np.where(codes <= np.arange(len(p))[:, None], q, -p) / np.sqrt(p * q)
+        for codes, (p, q) in zip(y, tails, strict=True)
+    ]
+    for j, k in pairs(len(margins)):
+        yield residuals[j][:, None] * residuals[k], weight * (y[j] >= 0) * (y[k] >= 0), tails[j], tails[k]
+
+
+def estimate_association(kind: str, pieces: Callable[[], Iterable[Piece]], z: Array) -> Association:
+    """`pieces` runs through the rows in the order of z, whose first column is ones."""
+    sums, means, weights = [], [], []
+    for piece in pieces():
+        products, weight, _, _ = zip(*_products(piece), strict=True)
+        sums.append([part @ w for part, w in zip(products, weight, strict=True)])
+        means.append([part.mean(axis=(0, 1)) for part in products])
+        weights.append(weight)
+    mean, both = np.hstack(means), np.hstack(weights)
+    totals = np.maximum(both.sum(axis=1), 1e-300)
+    tables = [np.clip(sum(parts) / total, -1, 1) for *parts, total in zip(*sums, totals, strict=True)]
+    found = Association(kind=kind, tables=tables, coef=np.zeros((0, z.shape[1])), variance=0.0, converged=True)
+    if kind == "covariates":
+        fits = [_logistic_curve(z, *pair) for pair in zip(mean, both, strict=True)]
+        found["coef"], found["converged"] = np.array([fit[0] for fit in fits]), all(fit[1] for fit in fits)
+    elif kind == "mixed":
+        cross, squares = np.hstack([_mixed_sums(piece, tables) for piece in pieces()])
+        found["variance"], found["coef"], found["converged"] = _variance_curve(z, cross, squares)
+    return found
+
+
+def _mixed_sums(piece: Piece, tables: list[Array]) -> Array:
+    """Each row's sums for the regression of the products, less ρ, on the curvature."""
+    sums = np.zeros((2, len(piece[2])))
+    for table, (products, weight, first, second) in zip(tables, _products(piece), strict=True):
+        bend = curvature(table, first, second)
+        # The curvature grows as the squared odds, where the expansion fails. Such rows must not decide σ².
+        damped = weight * bend / (1 + bend**2)
+        sums += [(damped * (products - table[:, :, None])).sum(axis=(0, 1)), (damped * bend).sum(axis=(0, 1))]
+    return sums
+
+
+def _logistic_curve(z: Array, target: Array, weight: Array) -> tuple[Array, bool]:
+    """η in ρ = expit(z'η)."""
+    if not weight.any():
+        return np.eye(z.shape[1])[0] * logit(RIDGE), True
+    basis = basis_of(z, weight, intercept=True)
+    columns, share = basis.apply(z), weight / weight.sum()
+
+    def curve(params: Array) -> tuple[Array, Array, Array]:
+        rho = expit(columns @ params)
+        return rho, rho * (1 - rho), 1 - 2 * rho
+
+    start = np.eye(basis.rank)[0] * logit(np.clip(share @ target, 0.01, 0.99))
+    params, converged = _least_squares(curve, columns, start, share * target, share)
+    return basis.back @ params, converged
+
+
+def _variance_curve(z: Array, cross: Array, squares: Array) -> tuple[float, Array, bool]:
+    """σ² and η in the variance σ² expit(z'η). Only σ² sets the level: z'η is 0 at the mean of z."""
+    coef = np.zeros((1, z.shape[1]))
+    if not cross.sum() > 0:
+        return 0.0, coef, True
+    level = float(cross.sum() / squares.sum())
+    basis = basis_of(z, squares, intercept=True)
+    if basis.rank == 1:
+        return 2 * level, coef, True
+    columns, share, pull = basis.apply(z)[:, 1:], squares / squares.sum(), cross / cross.sum()
+
+    def height(b: Array) -> float:
+        return max(pull @ b / (share @ b**2), 0.0)
+
+    def curve(params: Array) -> tuple[Array, Array, Array]:
+        b = expit(columns @ params)
+        return height(b) * b, height(b) * b * (1 - b), 1 - 2 * b
+
+    params, converged = _least_squares(curve, columns, np.zeros(basis.rank - 1), pull, share, ridge=1e-3)
+    return level * height(expit(columns @ params)), (basis.back[:, 1:] @ params)[None], converged
+
+
+def _least_squares(
+    curve: Callable[[Array], tuple[Array, Array, Array]],
+    columns: Array,
+    start: Array,
+    pull: Array,
+    share: Array,
+    ridge: float = RIDGE,
+) -> tuple[Array, bool]:
+    """Fit a curve to the targets ``pull / share``. It gives values, slopes, and second derivatives over slopes."""
+    penalty = ridge * np.eye(len(start))
+
+    def equations(params: Array) -> Scoring:
+        value, slope, bend = curve(params)
+        residual = pull - share * value
+        observed = (columns.T * (share * slope**2 - residual * slope * bend)) @ columns + penalty
+        values, vectors = np.linalg.eigh(observed)
+        information = (vectors * np.maximum(np.abs(values), ridge)) @ vectors.T
+        objective = pull @ value - (share @ value**2 + params @ penalty @ params) / 2
+        return Scoring((residual * slope) @ columns - penalty @ params, information, 1.0, objective)
+
+    solution = solve(equations, start, max_iter=500, tol=1e-10)
+    return solution.params, solution.converged

@@ -1,0 +1,10 @@
+from sklong import OrdinalGEEClassifier
+from tests.cases import KEYS, Case
+
+CASES = [
+    Case("ordinal-one", OrdinalGEEClassifier(**KEYS, corr="ar1"), "grade"),
+    Case("ordinal-two", OrdinalGEEClassifier(**KEYS, corr="exchangeable", link="probit"), ["grade", "grade2"]),
+    Case("ordinal-nominal", OrdinalGEEClassifier(**KEYS, corr="unstructured", link="multinomial"), "grade"),
+    Case("ordinal-pooled", OrdinalGEEClassifier(**KEYS, corr="pooled", association="mixed"), ["event", "event2"]),
+]
+CHECKED = [OrdinalGEEClassifier(), OrdinalGEEClassifier(link="multinomial", corr="exchangeable")]
