@@ -175,6 +175,7 @@ class OrdinalGEEClassifier(JointClassifier):
         back, names = block_diag(*backs), [f"{term} in {' = '.join(map(str, part))}" for *part, term in index]
         converged = check_solution(solution, back, names, "the ordinal GEE fit")
         labels.report_correlation(self.corr, fit)
+        labels.report_order(panel.schema)
         own = None if fit.estimate is None else fit.estimate.own
         self._state = predicting.State(link=self.link, corr=self.corr, association=fit.association, own=own)
         scores, scale = self._last_pass(panel, problem, fit, weight)

@@ -63,9 +63,7 @@ class Problem:
             flat = z.reshape(len(z), -1) if white.root is None else z.T.reshape(-1, len(z)).T
             return flat @ flat.T
         z = np.ascontiguousarray(z.T)
-        gram = z.reshape(-1, z.shape[2]).T @ self.structure.solve(estimate, chunk, white, weight, z).reshape(
-            -1, z.shape[2]
-        )
+        gram = z.reshape(-1, z.shape[2]).T @ self.structure.solve(estimate, chunk, white, z).reshape(-1, z.shape[2])
         return (gram + gram.T) / 2
 
 
@@ -160,6 +158,6 @@ def subject_scores(problem: Problem, fit: Fit, chunk: Chunk, white: Whitening, w
     z = problem.stacked(chunk, white, weight)
     residual = z[-1]
     if problem.structure is not None and fit.estimate is not None:
-        residual = problem.structure.solve(fit.estimate, chunk, white, weight, z[-1:].T)[:, :, 0].T
+        residual = problem.structure.solve(fit.estimate, chunk, white, z[-1:].T)[:, :, 0].T
     first = run_starts(chunk.person)[:-1]
     return chunk.rows[first], np.add.reduceat(np.einsum("pdn,dn->np", z[:-1], residual), first, axis=0)

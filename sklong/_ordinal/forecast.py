@@ -5,7 +5,9 @@ import numpy as np
 from sklong._core.arrays import Array
 from sklong._core.blocks import layout
 from sklong._ordinal.chunks import CELLS, distinct_rows
+from sklong._ordinal.pooled import capped, loading
 from sklong._ordinal.serial import lagged
+from sklong._ordinal.whitening import Whitening
 
 LEAST_FORECAST = 0.001
 _MARGIN = 0.999  # how near a correlation may come to its limit in rows or series unlike any in fit
@@ -63,9 +65,9 @@ def blockwise_forecast(corr: str, own: Array, residual: Array, starts: Array, wa
     return out
 
 
-def capped(loading: Array, alpha: float) -> Array:
-    """Shorten the (component, rows) loadings of new rows for which the pooled α is too large."""
-    return loading / np.sqrt(np.maximum(abs(alpha) * (loading**2).sum(axis=0) / _MARGIN, 1.0))
+def new_loading(white: Whitening, alpha: float) -> Array:
+    """The pooled loadings, shortened in new rows for which α is too large."""
+    return capped(loading(white), abs(alpha) / _MARGIN)
 
 
 def pooled_forecast(alpha: float, values: Array, starts: Array) -> Array:

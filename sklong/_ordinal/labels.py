@@ -81,6 +81,16 @@ def association_table(schema: Schema, association: Association | None, terms: li
     return pd.Series(list(values.values()), index=nested_index(list(values), ["part", "term"]), name="estimate")
 
 
+def report_order(schema: Schema) -> None:
+    for name, classes in zip(schema["target"]["names"], schema["target"]["classes"] or [], strict=True):
+        labels = classes.tolist()
+        if labels != sorted(labels, key=str if classes.dtype == object else None):
+            note(
+                f"Probabilities for {name!r} run in the order of its categories, but scikit-learn's log loss and AUROC "
+                "take them to be in sorted order. Score with sklong.metrics.make_scorer, or code the categories 1, 2, ..."
+            )
+
+
 def report_association(association: Association, names: list[str], y: Array, n_bounded: int, n_shrunk: int) -> None:
     for table, (j, k) in zip(association["tables"], pairs(len(names)), strict=True):
         both = f"{names[j]!r} and {names[k]!r}"

@@ -35,7 +35,7 @@ class Margin:
 
     ``scores[:, j]`` is the whitened residual if category j is seen: over j it has mean 0 and covariance I. It is the
     vector of Pearson residuals, which is normal to √μ, turned by the least rotation that takes √μ to the uniform
-    direction and then written in cosine contrasts. So no category is singled out, and with two it is Pearson's residual.
+    direction and then written in cosine contrasts. So no category is singled out, and two give Pearson's residual.
     """
 
     def __init__(self, link: str, eta: Array) -> None:

@@ -27,12 +27,17 @@ def loading(white: Whitening) -> Array:
     return white.mix(np.vstack(parts))
 
 
+def capped(g: Array, strength: float) -> Array:
+    """Shorten the loadings for which `strength` times g'g is above 1."""
+    return g / np.sqrt(np.maximum(strength * (g**2).sum(axis=0), 1.0))
+
+
 class Pooled(Structure):
     def products(self, chunk: Chunk, values: Array) -> Array:
         """Per component on average: squares, products between a subject's waves, and between members at a wave."""
-        squares = np.vdot(values, values)
+        squares = (values**2).sum()
         totals = (sum_by(codes, values.T, codes.max() + 1) for codes in (chunk.person, chunk.visit))
-        return np.array([squares, *((np.vdot(total, total) - squares) / 2 for total in totals)]) / len(values)
+        return np.array([squares, *(((total**2).sum() - squares) / 2 for total in totals)]) / len(values)
 
     def sums(self, chunk: Chunk, white: Whitening, weight: Array) -> tuple[Any, ...]:
         residuals = [
@@ -55,12 +60,12 @@ class Pooled(Structure):
             for name, before, after in list(zip(("alpha", "phi"), raw, (alpha, phi), strict=True))[: 1 + (n > 1)]
             if before != after
         ]
-        return Estimate(alpha, phi if n > 1 else None, faults)
+        return Estimate(alpha, phi if n > 1 else None, faults, largest=max(sums[1]))
 
-    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, weight: Array, z: Array) -> Array:
+    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, z: Array) -> Array:
         """Sherman and Morrison's formula for the row, the household's wave and the household in turn."""
         alpha, phi = estimate.own, estimate.household or 0.0
-        g = loading(white).T * np.sign(weight)[:, None]  # rows of weight 0 set no limit on α, so take no part
+        g = capped(loading(white), 1 / estimate.largest).T  # rows of weight 0, or a held estimate, may pass it
         length = (g**2).sum(axis=1, keepdims=True)
         rows = np.hstack([length, np.einsum("nd,ndp->np", g, z)]) / (1 - phi * length)
         visits = sum_by(chunk.visit, rows, chunk.visit.max() + 1)

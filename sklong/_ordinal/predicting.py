@@ -11,11 +11,12 @@ from sklong._ordinal.association import Association
 from sklong._ordinal.chunks import row_ranges
 from sklong._ordinal.labels import unpack
 from sklong._ordinal.margins import Margin, probabilities
-from sklong._ordinal.pooled import loading
 from sklong._ordinal.preparing import MAX_WIDTH, association_terms, check_width, codes, cuts
 from sklong._ordinal.whitening import Whitening
 from sklong._panel.history import History, timeline
 from sklong._panel.panel import MAIN, Panel
+
+LARGEST_RESIDUAL = 1e6  # an outcome that the model holds impossible must not drown a forecast in rounding
 
 
 class State(TypedDict):
@@ -42,10 +43,11 @@ def marginal(panel: Panel, link: str, params: Array) -> list[Array]:
 
 def remembered(state: State, white: Whitening) -> Array:
     """What a forecast needs of an earlier row, (rows, values)."""
+    residual = np.clip(white.residual, -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
     if state["corr"] != "pooled":
-        return np.where(white.seen, white.residual, np.nan).T
-    g = forecast.capped(loading(white), state["own"])
-    return np.column_stack([(g * white.residual).sum(axis=0), (g**2).sum(axis=0)])
+        return np.where(white.seen, residual, np.nan).T
+    g = forecast.new_loading(white, state["own"])
+    return np.column_stack([(g * residual).sum(axis=0), (g**2).sum(axis=0)])
 
 
 def conditional(state: State, history: History | None, panel: Panel, params: Array) -> list[Array]:
@@ -72,7 +74,7 @@ def conditional(state: State, history: History | None, panel: Panel, params: Arr
         shifts = forecast.blockwise_forecast(corr, own, line.values, line.starts, line.wave)[line.new]
     # A row is forecast as if complete, so that not even which of its own cells are empty plays a part.
     for rows, white in whitenings(np.zeros_like(y)):
-        shift = shifts[rows].T * (forecast.capped(loading(white), own) if corr == "pooled" else 1.0)
+        shift = shifts[rows].T * (forecast.new_loading(white, own) if corr == "pooled" else 1.0)
         moved = shift.any(axis=0)
         for proba, change in zip(out, white.changes(shift), strict=True):
             proba[rows[moved]] = forecast.as_distribution((proba[rows] + change.T)[moved])

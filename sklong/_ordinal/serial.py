@@ -20,6 +20,7 @@ class Estimate:
     household: Any = None  # φ, or the block of two members at one wave
     faults: list[str] = field(default_factory=list)
     matrices: tuple[Array, Array | None] | None = None  # over all slots: of one subject, and of two members
+    largest: float = 1.0  # under pooled, the largest squared loading that it allows for
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Structure:
     def estimate(self, sums: tuple[Any, ...], pairs: tuple[Any, ...]) -> Estimate:
         raise NotImplementedError
 
-    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, weight: Array, z: Array) -> Array:
+    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, z: Array) -> Array:
         """R⁻¹ z for z of shape (rows, component, columns)."""
         raise NotImplementedError
 
@@ -159,7 +160,7 @@ class Blockwise(Structure):
         faults.append(f"the correlation between members is too strong for a household of {self.n_members}")
         return (own @ vectors * inside) @ (own @ vectors).T
 
-    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, weight: Array, z: Array) -> Array:
+    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, z: Array) -> Array:
         """One inverse per pattern of seen cells, and Woodbury's identity for the part that members share."""
         assert estimate.matrices is not None
         patterns, codes = chunk.patterns
