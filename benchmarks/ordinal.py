@@ -85,17 +85,20 @@ def speed(_):
     df = make_survey_panel(4000, 6, n_categories=(4,), coef=[0.5, -0.5, 0.3, 0.2, -0.1], random_state=0)
     covariates, rows = df.filter(regex="^x"), []
     X, y = df[["id", "wave", *covariates]], df["y1"]
-    peers = {
-        "independence": sm.cov_struct.Independence,
-        "exchangeable": lambda: sm.cov_struct.GlobalOddsRatio("ordinal"),
+    peers = [
+        ("independence", sm.cov_struct.OrdinalIndependence()),  # its default, and the same estimator
+        ("independence", sm.cov_struct.Independence()),  # its quickest: even one row's indicators are independent
+        ("exchangeable", sm.cov_struct.GlobalOddsRatio("ordinal")),
+    ]
+    fits = {
+        corr: timed(lambda corr=corr: OrdinalGEEClassifier(**KEYS, corr=corr).fit(X, y), 15) for corr in dict(peers)
     }
-    for corr, structure in peers.items():
-        ours, model = timed(lambda corr=corr: OrdinalGEEClassifier(**KEYS, corr=corr).fit(X, y))
-        theirs, peer = timed(lambda make=structure: sm.OrdinalGEE(y, covariates, df["id"], cov_struct=make()).fit(), 1)
-        # Their working covariances differ, so they estimate the same thing without giving the same number.
+    for corr, structure in peers:
+        ours, model = fits[corr]
+        theirs, peer = timed(lambda cov=structure: sm.OrdinalGEE(y, covariates, df["id"], cov_struct=cov).fit(), 1)
         gap = np.abs(model.coef_[0] - np.asarray(peer.params)[3:]) / model.std_errors_.to_numpy()[3:]
-        assert gap.max() < 2
-        row = {"corr": corr, "statsmodels": type(peer.cov_struct).__name__, "sklong, s": ours}
+        assert gap.max() < (1e-3 if structure is peers[0][1] else 2)
+        row = {"corr": corr, "statsmodels": type(structure).__name__, "sklong, s": ours}
         rows.append(row | {"statsmodels / sklong": theirs / ours, "largest gap, in std. errors": gap.max()})
     show("One response of 4 categories: 4,000 people, 6 waves, 5 covariates", rows)
 

@@ -84,6 +84,14 @@ def test_multinomial_matches_logistic_regression(y):
     assert ours.params_.index.names == ["response", "category", "term"]
 
 
+def test_independence_matches_statsmodels():
+    sm, df = pytest.importorskip("statsmodels.api"), load("koch")
+    peer = sm.OrdinalGEE(df["y"], df[["trt", "day"]], df["id"]).fit(ctol=1e-10)
+    model = OrdinalGEEClassifier(**KOCH).fit(df, df["y"])
+    close([*model.intercept_, *model.coef_[0]], peer.params, 1e-7)
+    close(model.std_errors_, peer.bse, 1e-7)
+
+
 def test_multinomial_link_takes_text_labels():
     estimator_checks.check_classifiers_classes("OrdinalGEEClassifier", OrdinalGEEClassifier(link="multinomial"))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sklong._core.arrays import Array, run_rows, run_starts
 
@@ -47,7 +48,9 @@ class Chunk:
 
     def by_home(self, values: Array) -> Array:
         """Totals over each household's people."""
-        return np.add.reduceat(values, run_starts(self.home_of)[:-1], axis=0)
+        starts = run_starts(self.home_of)
+        members = csr_array((np.ones(len(values)), np.arange(len(values)), starts))
+        return (members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     @cached_property
     def patterns(self) -> tuple[Array, Array]:
@@ -57,12 +60,13 @@ class Chunk:
         return seen[first], codes
 
     @cached_property
-    def home_patterns(self) -> tuple[Array, Array]:
-        """One household for each distinct set of members' patterns, and each household's set."""
+    def home_patterns(self) -> tuple[csr_array, Array]:
+        """For each distinct kind of household, how many members have each pattern; and each household's kind."""
         patterns, codes = self.patterns
         counts = np.zeros((self.home[-1] + 1, len(patterns)), dtype=np.int32)
         np.add.at(counts, (self.home_of, codes), 1)
-        return distinct_rows(counts)
+        first, kind = distinct_rows(counts)
+        return csr_array(counts[first].astype(float)), kind
 
 
 def distinct_rows(table: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from sklong._core.arrays import Array, run_starts
 from sklong._core.blocks import add_up
@@ -40,7 +41,7 @@ class Problem:
 
     def margins(self, chunk: Chunk, params: Array) -> list[Margin]:
         triples = zip(self.responses, self.parts, chunk.x, strict=True)
-        return [Margin(response.link, response.predictors(params[part], x)) for response, part, x in triples]
+        return [response.margin(params[part], x) for response, part, x in triples]
 
     def whitenings(self, params: Array, association: Association | None) -> Iterator[Whitening]:
         return (Whitening(self.margins(chunk, params), chunk.y, association, chunk.z) for chunk in self.chunks)
@@ -58,12 +59,10 @@ class Problem:
 
     def gram(self, chunk: Chunk, white: Whitening, weight: Array, estimate: Estimate | None) -> Array:
         """A chunk's information, with its score as the last column."""
-        z = self.stacked(chunk, white, weight)
-        if self.structure is None or estimate is None:
-            flat = z.reshape(len(z), -1) if white.root is None else z.T.reshape(-1, len(z)).T
-            return flat @ flat.T
-        z = np.ascontiguousarray(z.T)
-        gram = z.reshape(-1, z.shape[2]).T @ self.structure.solve(estimate, chunk, white, z).reshape(-1, z.shape[2])
+        z = solved = np.ascontiguousarray(self.stacked(chunk, white, weight).T)
+        if self.structure is not None and estimate is not None:
+            solved = self.structure.solve(estimate, chunk, white, z)
+        gram = z.reshape(-1, z.shape[2]).T @ solved.reshape(-1, z.shape[2])
         return (gram + gram.T) / 2
 
 
@@ -76,11 +75,6 @@ class Fit:
     @property
     def estimate(self) -> Estimate | None:
         return self.solution.scoring.detail
-
-
-def _log_likelihood(white: Whitening, weight: Array) -> float:
-    at = np.arange(len(weight))
-    return sum(np.log(m.mean[y, at]) @ (weight * (y >= 0)) for m, y in zip(white.margins, white.y, strict=True))
 
 
 def fit_ordinal(
@@ -97,11 +91,12 @@ def fit_ordinal(
     def independent(params: Array) -> Scoring | None:
         if not problem.allows(params):
             return None
-        gram, objective = add_up(
-            (problem.gram(chunk, white, w, None), _log_likelihood(white, w))
-            for chunk, white, w in zip(chunks, problem.whitenings(params, None), weights, strict=True)
-        )
-        return Scoring(gram[:-1, -1], gram[:-1, :-1], unit, objective)
+        fits = [
+            add_up(response.likelihood(params[part], c.x[j], c.y[j], w) for c, w in zip(chunks, weights, strict=True))
+            for j, (response, part) in enumerate(zip(problem.responses, problem.parts, strict=True))
+        ]
+        scores, informations, objectives = zip(*fits, strict=True)
+        return Scoring(np.concatenate(scores), block_diag(*informations), unit, sum(objectives))
 
     final = structure is None and problem.association is None
     first = solve(

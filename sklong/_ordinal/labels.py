@@ -87,7 +87,7 @@ def report_order(schema: Schema) -> None:
         if labels != sorted(labels, key=str if classes.dtype == object else None):
             note(
                 f"Probabilities for {name!r} run in the order of its categories, but scikit-learn's log loss and AUROC "
-                "take them to be in sorted order. Score with sklong.metrics.make_scorer, or code the categories 1, 2, ..."
+                "assume sorted order. Score with sklong.metrics.make_scorer, or use numbers as categories."
             )
 
 

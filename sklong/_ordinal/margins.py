@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from sklong._core.arrays import Array
@@ -61,15 +62,19 @@ class Margin:
     @property
     def tails(self) -> tuple[Array, Array]:
         """P(Y ≤ j) and P(Y > j), each (cut, rows)."""
-        return np.cumsum(self.mean[:-1], axis=0), np.cumsum(self.mean[:0:-1], axis=0)[::-1]
+        lower = np.tri(len(self.eta), len(self.mean))  # a product is quicker than a running sum down so short an axis
+        return lower @ self.mean, (1 - lower) @ self.mean
+
+    @property
+    def density(self) -> Array:
+        """Under a cumulative link, the derivative of P(Y ≤ j) by its predictor."""
+        below, above = self.tails
+        return below * above if self.link == "logit" else LINKS[self.link].slope(self.eta, below)
 
     @property
     def slopes(self) -> Array:
         """(component, predictor, rows): whitened derivatives of the probabilities."""
-        if self.link == MULTINOMIAL:
-            return self.scores[:, :-1] * self.mean[:-1]
-        link, nearer = LINKS[self.link], -np.abs(self.eta)
-        return self.jumps * link.slope(nearer, link.mean(nearer))
+        return self.scores[:, :-1] * self.mean[:-1] if self.link == MULTINOMIAL else self.jumps * self.density
 
     def residual(self, y: Array) -> Array:
         """(component, rows) for category codes."""
@@ -101,11 +106,11 @@ class Response:
         """Whether the thresholds are in order."""
         return self.link == MULTINOMIAL or bool((np.diff(params[: self.n_cuts - 1], prepend=0.0) > 0).all())
 
-    def predictors(self, params: Array, x: Array) -> Array:
+    def margin(self, params: Array, x: Array) -> Margin:
         if self.link == MULTINOMIAL:
-            return params.reshape(self.n_cuts, -1) @ x
+            return Margin(self.link, params.reshape(self.n_cuts, -1) @ x)
         thresholds = np.concatenate([[0.0], params[: self.n_cuts - 1]])
-        return thresholds[:, None] - params[self.n_cuts - 1 :] @ x
+        return Margin(self.link, thresholds[:, None] - params[self.n_cuts - 1 :] @ x)
 
     def write_derivatives(self, slopes: Array, x: Array, out: Array) -> None:
         """Fill (coefficient, component, rows) from the derivatives by the predictors."""
@@ -115,6 +120,29 @@ class Response:
         else:
             out[: self.n_cuts - 1] = slopes[:, 1:].transpose(1, 0, 2)
             np.multiply(x[:, None], -slopes.sum(axis=1), out=out[self.n_cuts - 1 :])
+
+    def likelihood(self, params: Array, x: Array, y: Array, weight: Array) -> tuple[Array, Array, float]:
+        """Score, expected information and log-likelihood if rows are independent, which needs no whitening."""
+        margin = self.margin(params, x)
+        mean, weight = margin.mean, weight * (y >= 0)
+        seen = y == np.arange(len(mean))[:, None]
+        chance = mean[y, np.arange(len(y))]
+        if self.link == MULTINOMIAL:
+            spread = (mean[:-1, None] * (x * np.sqrt(weight))).reshape(self.size, -1)
+            own = np.split(spread @ (x * np.sqrt(weight)).T, self.n_cuts)
+            score, information = (((seen - mean)[:-1] * weight) @ x.T).ravel(), block_diag(*own) - spread @ spread.T
+            return score, information, float(np.log(chance) @ weight)
+        density, ratio = margin.density, weight / mean
+        by_cut = density * (1.0 * seen[:-1] - seen[1:]) * (weight / chance)
+        rise = np.diff(density, axis=0, prepend=0.0, append=0.0)  # of each probability, as all thresholds move
+        pull = rise * ratio
+        beside = -np.einsum("kn,kn->k", density[:-1] * density[1:], ratio[1:-1])
+        cuts = np.diag(np.einsum("kn,kn->k", density**2, ratio[:-1] + ratio[1:])) + np.diag(beside, 1)
+        cross = -(density * (pull[:-1] - pull[1:])) @ x.T
+        slopes = (x * np.einsum("kn,kn->n", rise, pull)) @ x.T
+        information = np.block([[cuts + np.diag(beside, -1), cross], [cross.T, slopes]])
+        score = np.concatenate([by_cut.sum(axis=1), -x @ by_cut.sum(axis=0)])
+        return score[1:], information[1:, 1:], float(np.log(chance) @ weight)
 
     def start(self, shares: Array) -> Array:
         """The fit with no covariates, from the share of each category."""

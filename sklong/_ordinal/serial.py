@@ -169,13 +169,11 @@ class Blockwise(Structure):
         both = seen[:, :, None] & seen[:, None]
         alone = (own if shared is None else own - shared)[:size, :size]
         inverse = np.linalg.inv(np.where(both, alone, np.eye(size))) * both
-        inverse = inverse[codes] if len(inverse) > 1 else np.broadcast_to(inverse, (len(codes), size, size))
-        out = inverse @ chunk.padded(z)
+        each = inverse[codes] if len(inverse) > 1 else inverse
+        out = each @ chunk.padded(z)
         if shared is not None:
-            (examples, kind), shared = chunk.home_patterns, shared[:size, :size]
-            chosen = np.isin(chunk.home_of, examples)
-            totals = np.zeros((len(examples), size, size))
-            np.add.at(totals, kind[chunk.home_of[chosen]], inverse[chosen])
+            (counts, kind), shared = chunk.home_patterns, shared[:size, :size]
+            totals = (counts @ inverse.reshape(len(inverse), -1)).reshape(-1, size, size)
             gain = np.linalg.solve(np.eye(size) + shared @ totals, shared[None])
-            out -= inverse @ (gain[kind] @ chunk.by_home(out))[chunk.home_of]
+            out -= each @ (gain[kind] @ chunk.by_home(out))[chunk.home_of]
         return out.reshape(len(out), chunk.width, *z.shape[1:])[chunk.person, chunk.slot]
