@@ -104,7 +104,7 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    parts = {"sampling": (sampling, 1000), "efficiency": (efficiency, 300), "size": (size, 1), "speed": (speed, 1)}
+    parts = {"sampling": (sampling, 1000), "efficiency": (efficiency, 200), "size": (size, 1), "speed": (speed, 1)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--runs", type=int)
