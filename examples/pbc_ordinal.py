@@ -18,6 +18,5 @@ print(model.summary(exponentiate=True))
 print("\nCorrelation of the two responses within a visit, each cut at a threshold")
 print(model.association_.round(2).to_string())
 
-models = {corr: OrdinalGEEClassifier(**options, corr=corr) for corr in ("exchangeable", "ar1")}
 print("\nThree folds of patients. Marginal: covariates only. Conditional: also both responses at earlier visits.")
-print(compare(models, df, Y, cv=3)[["auroc", "log_loss", "rps", "n"]].round(3).to_string())
+print(compare({"ar1": model}, df, Y, cv=3)[["auroc", "log_loss", "rps", "n"]].round(3).to_string())

@@ -125,6 +125,14 @@ def test_ar1_forecasts_between_and_beyond_the_waves(df):
     assert near[2] > far[2] > remote[2]
 
 
+def test_waves_that_share_no_subject_are_noted(df):
+    df = df[df["wave"] != 1 + 2 * (df["id"] % 2)]
+    model = new(corr="unstructured").fit(df, df["y2"])
+    assert "share no subject" in " ".join(model.summary().notes)
+    close(model.working_correlation_[:2, 4:], 0, 0)
+    assert not new(corr="ar1").fit(df, df["y2"]).summary().notes[1:]
+
+
 def test_sizes_that_cannot_work_are_refused():
     df = make_survey_panel(4, 600, n_households=1, random_state=0)
     with pytest.raises(ValueError, match="600 waves of 3 thresholds.*1,000"):
@@ -136,6 +144,8 @@ def test_sizes_that_cannot_work_are_refused():
     df = make_survey_panel(100, 300, n_households=1, random_state=0)
     with pytest.raises(ValueError, match="One household has 30,000 rows of 100 subjects.*psu="):
         new(corr="exchangeable", household="household").fit(df, df["y1"])
+    with pytest.raises(ValueError, match="1,770 pairs of responses times 30,000 rows"):
+        new(association="covariates").fit(df, np.tile(df[["y1"]] > 2, 60))
     with pytest.raises(ValueError, match="looks continuous"):
         new(corr="ar1").fit(df.assign(wave=df["x1"]), df["y1"])
 

@@ -68,18 +68,18 @@ def _products(piece: Piece) -> Iterable[tuple[Array, Array, Tails, Tails]]:
 
 def estimate_association(kind: str, pieces: Callable[[], Iterable[Piece]], z: Array) -> Association:
     """`pieces` runs through the rows in the order of z, whose first column is ones."""
-    sums, means, weights = [], [], []
+    sums: tuple[Array, ...] = ()
+    by_row = []
     for piece in pieces():
-        products, weight, _, _ = zip(*_products(piece), strict=True)
-        sums.append([part @ w for part, w in zip(products, weight, strict=True)])
-        means.append([part.mean(axis=(0, 1)) for part in products])
-        weights.append(weight)
-    mean, both = np.hstack(means), np.hstack(weights)
-    totals = np.maximum(both.sum(axis=1), 1e-300)
-    tables = [np.clip(sum(parts) / total, -1, 1) for *parts, total in zip(*sums, totals, strict=True)]
+        products, weights, _, _ = zip(*_products(piece), strict=True)
+        totals = (part @ weight for part, weight in zip(products, weights, strict=True))
+        sums = add_up([sums, (np.sum(weights, axis=1), *totals)])
+        if kind == "covariates":
+            by_row.append(np.stack([[part.mean(axis=(0, 1)) for part in products], weights], axis=1))
+    tables = [np.clip(total / max(weight, 1e-300), -1, 1) for weight, total in zip(sums[0], sums[1:], strict=True)]
     found = Association(kind=kind, tables=tables, coef=np.zeros((0, z.shape[1])), variance=0.0, converged=True)
     if kind == "covariates":
-        fits = [_logistic_curve(z, *pair) for pair in zip(mean, both, strict=True)]
+        fits = [_logistic_curve(z, *pair) for pair in np.concatenate(by_row, axis=2)]
         found["coef"], found["converged"] = np.array([fit[0] for fit in fits]), all(fit[1] for fit in fits)
     elif kind == "mixed":
         found["coef"] = np.zeros((1, z.shape[1]))

@@ -17,6 +17,7 @@ ASSOCIATION = "association_formula"
 MAX_PARAMETERS = 2000
 MAX_COMPONENTS = 100  # categories less one, summed over responses
 MAX_WIDTH = 1000  # waves × components under exchangeable, ar1 and unstructured
+MAX_PAIR_ROWS = 50_000_000  # pairs of responses × rows under association="covariates"
 MAX_UNIT_CELLS = 2**25  # numbers in one array for one household or subject
 
 
@@ -38,13 +39,19 @@ def association_terms(panel: Panel) -> tuple[Array, list[str]]:
     return np.insert(panel.matrix(ASSOCIATION)[:, skip:], 0, 1.0, axis=1), ["Intercept", *columns.terms[skip:]]
 
 
-def _check_size(panel: Panel, link: str) -> int:
+def _check_size(panel: Panel, link: str, association: str) -> int:
     """The number of parameters, roughly."""
     sizes, n_terms = cuts(panel), len(panel.columns[MAIN].terms)
     if sum(sizes) > MAX_COMPONENTS:
         raise ValueError(
             f"The responses have {sum(sizes):,} thresholds in all; the limit is {MAX_COMPONENTS}. Merge categories, or "
             "fit fewer responses at once."
+        )
+    n_pairs = len(sizes) * (len(sizes) - 1) // 2
+    if association == "covariates" and n_pairs * len(panel) > MAX_PAIR_ROWS:
+        raise ValueError(
+            f'Under association="covariates", {n_pairs:,} pairs of responses times {len(panel):,} rows pass the limit '
+            f'of {MAX_PAIR_ROWS:,}. Fit fewer responses at once, or use association="constant".'
         )
     total = sum(size * n_terms if link == MULTINOMIAL else size + n_terms - 1 for size in sizes)
     if total > MAX_PARAMETERS:
@@ -104,7 +111,7 @@ def prepare(
     panel: Panel, weight: Array, link: str, corr: str, association: str, df_correction: bool, max_iter: int, tol: float
 ) -> tuple[Problem, Array, int]:
     """The problem, its starting values, and the degrees of freedom that moment estimates lose."""
-    n_params, sizes, columns = _check_size(panel, link), cuts(panel), panel.columns[MAIN]
+    n_params, sizes, columns = _check_size(panel, link, association), cuts(panel), panel.columns[MAIN]
     if corr == "independence":
         groups = list(row_ranges(len(panel), sum(sizes) * max(sum(sizes), n_params)))
         unit, slot, n_slots, n_members = panel.subject, panel.wave, 1, 1

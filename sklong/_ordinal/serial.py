@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, eigh
 
 from sklong._core.arrays import Array
 from sklong._core.linalg import REPAIRED
+from sklong._notes import note
 from sklong._ordinal.chunks import Chunk
 from sklong._ordinal.whitening import Whitening
 
@@ -110,6 +111,10 @@ class Blockwise(Structure):
         def free(who: int) -> Array:
             return (scale @ self.mean(*stacked[:, who]) @ scale).swapaxes(1, 2).reshape(n * d, n * d)
 
+        needed = lag != 0 if self.corr == "unstructured" else lag == 1
+        met = pairs[0][0][needed].any(axis=(1, 2))
+        if not (met.all() if self.corr == "unstructured" else met.any()):
+            note(f"Some of the waves that corr={self.corr!r} compares share no subject; their correlation is set to 0.")
         faults: list[str] = []
         if self.corr == "exchangeable":
             values, vectors = np.linalg.eigh(block(0, lag != 0, twice=True))
