@@ -133,6 +133,13 @@ def test_waves_that_share_no_subject_are_noted(df):
     assert not new(corr="ar1").fit(df, df["y2"]).summary().notes[1:]
 
 
+@pytest.mark.parametrize("corr", ["independence", "ar1"])
+def test_thresholds_stay_in_order_around_a_category_with_next_to_no_weight(df, corr):
+    y = df["y2"].where((df["y2"] != 2) | (df["id"] < 4), 3)
+    model = new(corr=corr, link="probit").fit(df, y, sample_weight=np.where(df["id"] < 4, 1e-13, 1))
+    assert 0 < np.diff(model.thresholds_)[0] < 1e-6
+
+
 def test_sizes_that_cannot_work_are_refused():
     df = make_survey_panel(4, 600, n_households=1, random_state=0)
     with pytest.raises(ValueError, match="600 waves of 3 thresholds.*1,000"):

@@ -1,7 +1,7 @@
 """Solving the weighted estimating equations (4.4): under independence first, then with the working covariance."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,11 @@ class Problem:
 
     def allows(self, params: Array) -> bool:
         return all(r.allows(params[part]) for r, part in zip(self.responses, self.parts, strict=True))
+
+    def ordered(self, solution: Solution) -> Solution:
+        """The solver's last step is not checked, and can cross the thresholds of a category with next to no weight."""
+        parts = [r.ordered(solution.params[part]) for r, part in zip(self.responses, self.parts, strict=True)]
+        return replace(solution, params=np.concatenate(parts))
 
     def margins(self, chunk: Chunk, params: Array) -> list[Margin]:
         triples = zip(self.responses, self.parts, chunk.x, strict=True)
@@ -108,6 +113,7 @@ def fit_ordinal(
         after=None if after is None else after.solution,
         report=report if final else None,
     )
+    first = problem.ordered(first)
     if final:
         return Fit(first)
 
@@ -135,8 +141,9 @@ def fit_ordinal(
             (gram,) = add_up((problem.gram(*parts, estimate),) for parts in whites)
             return Scoring(gram[:-1, -1], gram[:-1, :-1], unit, detail=estimate)
 
-        settings = {"max_iter": problem.max_iter, "tol": problem.tol, "after": first, "report": report}
-        return solve(equations, first.params, separable=True, **settings)  # type: ignore[arg-type]
+        limit, tol = problem.max_iter, problem.tol
+        found = solve(equations, first.params, max_iter=limit, tol=tol, separable=True, after=first, report=report)
+        return problem.ordered(found)
 
     def sound(solution: Solution) -> bool:
         return solution.converged and solution.free.shape == first.free.shape

@@ -106,6 +106,13 @@ class Response:
         """Whether the thresholds are in order."""
         return self.link == MULTINOMIAL or bool((np.diff(params[: self.n_cuts - 1], prepend=0.0) > 0).all())
 
+    def ordered(self, params: Array) -> Array:
+        """The parameters with any crossed thresholds set just apart."""
+        if self.allows(params):
+            return params
+        gaps = np.maximum(np.diff(params[: self.n_cuts - 1], prepend=0.0), 1e-10)
+        return np.concatenate([np.cumsum(gaps), params[self.n_cuts - 1 :]])
+
     def margin(self, params: Array, x: Array) -> Margin:
         if self.link == MULTINOMIAL:
             return Margin(self.link, params.reshape(self.n_cuts, -1) @ x)
