@@ -5,6 +5,7 @@ from sklong._gee.estimators import GEEClassifier, GEERegressor
 from sklong._gmm.estimators import GMMClassifier, GMMRegressor
 from sklong._mixture.estimator import LogitNormalBinomial
 from sklong._mtrem.estimator import MTREMClassifier
+from sklong._ordinal.estimator import OrdinalGEEClassifier
 from sklong._panel.design import SurveyDesign
 from sklong._qls.binomial import QLSBinomial
 from sklong._qls.estimators import QLSClassifier, QLSRegressor
@@ -21,6 +22,7 @@ __all__ = [
     "GMMRegressor",
     "LogitNormalBinomial",
     "MTREMClassifier",
+    "OrdinalGEEClassifier",
     "QLSBinomial",
     "QLSClassifier",
     "QLSRegressor",

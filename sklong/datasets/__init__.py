@@ -17,6 +17,7 @@ from sklong.datasets._real import (
     load_sole_eggs,
     load_wage_panel,
 )
+from sklong.datasets._survey import make_survey_panel
 from sklong.datasets._transition import make_transition_panel
 
 __all__ = [
@@ -35,5 +36,6 @@ __all__ = [
     "make_correlated_panel",
     "make_gmm_panel",
     "make_mtrem_panel",
+    "make_survey_panel",
     "make_transition_panel",
 ]
