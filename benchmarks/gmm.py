@@ -1,12 +1,11 @@
 """GMM's bias, error, coverage, speed and memory: python -m benchmarks.gmm [PART ...]"""
 
-import sys
 import warnings
 from functools import partial
 
 import numpy as np
 
-from benchmarks.tools import peak_megabytes, show, timed
+from benchmarks.tools import peak_megabytes, run, show, timed
 from sklong import GEEClassifier, GEERegressor, GMMClassifier, GMMRegressor
 from sklong.datasets import make_gmm_panel
 
@@ -19,12 +18,12 @@ gee, gmm = partial(GEERegressor, **KEYS), partial(GMMRegressor, **KEYS)
 def simulate(models, runs, n_subjects, coef=1.5, prepare=None, **design):
     """Bias, RMSE and coverage of 95% intervals for x1. All models see the same panels. No interval is a miss."""
     results = np.empty((len(models), 2, runs))
-    for run in range(runs):
-        df = make_gmm_panel(n_subjects, 5, coef=coef, random_state=run, **design)
-        X, y = (prepare(df, run) if prepare else df).drop(columns="y"), df["y"]
+    for seed in range(runs):
+        df = make_gmm_panel(n_subjects, 5, coef=coef, random_state=seed, **design)
+        X, y = (prepare(df, seed) if prepare else df).drop(columns="y"), df["y"]
         for at, model in enumerate(models.values()):
             model.fit(X, y)
-            results[at, :, run] = model.params_["x1"] - coef, model.std_errors_["x1"]
+            results[at, :, seed] = model.params_["x1"] - coef, model.std_errors_["x1"]
     return {
         name: {
             "bias": f"{error.mean():.3f}",
@@ -76,9 +75,9 @@ def bootstrap(runs=100, resamples=30):
     show(f"Coverage under the bootstrap, {runs} runs of {resamples} resamples", rows)
 
 
-def with_constants(df, run):
+def with_constants(df, seed):
     """Two time-constant covariates without effect."""
-    values = np.random.default_rng([run, 1]).normal(size=(2, df["id"].max() + 1))
+    values = np.random.default_rng([seed, 1]).normal(size=(2, df["id"].max() + 1))
     return df.assign(c1=values[0, df["id"]], c2=values[1, df["id"]])
 
 

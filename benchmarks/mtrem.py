@@ -1,15 +1,11 @@
-"""MTREM's time, memory and coverage.
+"""MTREM's time and coverage: python -m benchmarks.mtrem [part ...]"""
 
-python -m benchmarks.mtrem [speed | memory | simulation [RUNS [COV_TYPE]] | baseline [RUNS]]
-"""
-
-import sys
 import warnings
 
 import numpy as np
 from scipy.special import ndtri
 
-from benchmarks.tools import peak_megabytes, show, timed
+from benchmarks.tools import run, show, timed
 from sklong import MTREMClassifier
 from sklong.datasets import load_mtrem_two_responses, make_mtrem_panel
 from sklong.exceptions import DataWarning
@@ -26,19 +22,19 @@ CASES = {  # Asar and Ilk's Table 1: the second loading at baseline and later, s
 }
 
 
-def one_run(case, run, cov_type):
+def one_run(case, seed, cov_type):
     """Estimates, standard errors, and whether the fit converged."""
     first, later, sigma, alpha = CASES[case]
     dependence = {"baseline_loadings": (1, first), "loadings": (1, later), "sigma": sigma, "transition_coef": alpha}
-    df = make_mtrem_panel(250, 4, intercept=(-0.5, -0.7), **dependence, random_state=[case, run])
+    df = make_mtrem_panel(250, 4, intercept=(-0.5, -0.7), **dependence, random_state=[case, seed])
     model = MTREMClassifier(**MODEL, cov_type=cov_type).fit(df, df[["y1", "y2"]])
     return model.params_.to_numpy()[: len(TRUTH)], model.std_errors_.to_numpy()[: len(TRUTH)], model.converged_
 
 
 def simulation(runs=500, cov_type="robust"):
-    runs, truth = int(runs), np.array(list(TRUTH.values()))
+    truth = np.array(list(TRUTH.values()))
     for case in CASES:
-        results = [one_run(case, run, cov_type) for run in range(runs)]
+        results = [one_run(case, seed, cov_type) for seed in range(runs)]
         estimate, std_error, converged = map(np.array, zip(*results, strict=True))
         error, spread = estimate - truth, estimate.std(axis=0, ddof=1)
         columns = {
@@ -58,8 +54,8 @@ def baseline(runs=5000):
     """Case 1's first wave alone, which is cheap enough for many runs. The first runs are those of `simulation`."""
     first, _, sigma, _ = CASES[1]
     covered = []
-    for run in range(int(runs)):
-        df = make_mtrem_panel(250, 1, baseline_loadings=(1, first), sigma=sigma[0], random_state=[1, run])
+    for seed in range(runs):
+        df = make_mtrem_panel(250, 1, baseline_loadings=(1, first), sigma=sigma[0], random_state=[1, seed])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # of the single wave
             model = MTREMClassifier(formula="x").fit(df, df[["y1", "y2"]])
@@ -77,21 +73,5 @@ def speed():
     show(f"250 subjects, 2 responses, 4 waves, against pnmtrem's stated {PNMTREM_SECONDS} s", rows)
 
 
-def memory():
-    rows = []
-    for n_subjects in (10_000, 100_000):
-        df = make_mtrem_panel(n_subjects, 4, n_responses=3, loadings=(1, 0.8, 1.5), random_state=0)
-        model = MTREMClassifier(subject="id", time="wave", formula="x + response")
-
-        def fit(model=model, df=df):
-            return model.fit(df, df[["y1", "y2", "y3"]])
-
-        cost = {"seconds": timed(fit, 1)[0], "peak MB": peak_megabytes(fit)}
-        rows.append({"subjects": f"{n_subjects:,}", **cost, "converged": model.converged_})
-    show("3 responses, 4 waves", rows)
-
-
 if __name__ == "__main__":
-    parts = {"speed": speed, "memory": memory, "simulation": simulation, "baseline": baseline}
-    for name in sys.argv[1:2] or parts:
-        parts[name](*sys.argv[2:])
+    run(speed, simulation, baseline)

@@ -1,16 +1,12 @@
-"""Ordinal GEE: python -m benchmarks.ordinal [sampling] [efficiency] [size] [speed]
+"""Ordinal GEE's bias, coverage, time and memory: python -m benchmarks.ordinal [part ...]"""
 
-With no argument it runs all four. `--runs N` sets the simulations' length.
-"""
-
-import argparse
 import warnings
 
 import numpy as np
 import statsmodels.api as sm
 from scipy.special import logit
 
-from benchmarks.tools import peak_megabytes, show, timed
+from benchmarks.tools import peak_megabytes, run, show, timed
 from sklong import OrdinalGEEClassifier, SurveyDesign
 from sklong.datasets import make_survey_panel
 from sklong.exceptions import CorrelationWarning
@@ -35,7 +31,7 @@ def simulate(models, runs):
     return {name: (np.array(errors[name]), np.array(covered[name])) for name in models}, table.index
 
 
-def sampling(runs):
+def sampling(runs=1000):
     options = {"corr": "exchangeable", "household": "household"}
     models = {"weighted": options | {"design": WEIGHTED}, "unweighted": options | {"design": SurveyDesign(**DESIGN)}}
     results, index = simulate(models, runs)
@@ -46,7 +42,7 @@ def sampling(runs):
     show(f"Informative sampling: {runs} surveys of 1,200 people in 600 households, 4 waves", table)
 
 
-def efficiency(runs):
+def efficiency(runs=200):
     settings = [("independence", "independence", None)]
     settings += [(corr, "constant", None) for corr in ("independence", "pooled", "ar1", "exchangeable", "unstructured")]
     settings += [("exchangeable", "constant", "household")]
@@ -63,7 +59,7 @@ def efficiency(runs):
     show(f"The effects of the time-varying x1 on both responses, weighted: {runs} surveys", rows)
 
 
-def size(_):
+def size():
     rows = []
     for people, missed in ((10_000, 0), (20_000, 0), (40_000, 0), (40_000, 0.1)):
         shape = {"n_households": people * 3 // 8, "n_categories": (4, 4, 4), "coef": [0.5, -0.5, 0.3, 0.2, -0.1]}
@@ -81,7 +77,7 @@ def size(_):
     show("6 waves, 3 responses of 4 categories, 5 covariates; exchangeable with households and design", rows)
 
 
-def speed(_):
+def speed():
     df = make_survey_panel(4000, 6, n_categories=(4,), coef=[0.5, -0.5, 0.3, 0.2, -0.1], random_state=0)
     covariates, rows = df.filter(regex="^x"), []
     X, y = df[["id", "wave", *covariates]], df["y1"]
@@ -104,12 +100,5 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    parts = {"sampling": (sampling, 1000), "efficiency": (efficiency, 200), "size": (size, 1), "speed": (speed, 1)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--runs", type=int)
-    arguments = parser.parse_args()
     warnings.simplefilter("ignore", CorrelationWarning)
-    for part in arguments.parts:
-        function, runs = parts[part]
-        function(arguments.runs or runs)
+    run(sampling, efficiency, size, speed)

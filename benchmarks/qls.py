@@ -1,6 +1,6 @@
 """Quasi-least squares beside the moment estimator, and Laplace's approximation by the number of trials.
 
-python -m benchmarks.qls
+python -m benchmarks.qls [part ...]
 """
 
 import warnings
@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from benchmarks.tools import show
+from benchmarks.tools import run, show
 from sklong import GEERegressor, LogitNormalBinomial, QLSRegressor
 from sklong._qls.unstructured import whittle
 from sklong.datasets import make_binomial_panel, make_correlated_panel
@@ -93,6 +93,4 @@ def laplace(runs=100):
 
 
 if __name__ == "__main__":
-    hard_panels()
-    bias()
-    laplace()
+    run(hard_panels, bias, laplace)

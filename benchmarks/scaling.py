@@ -3,8 +3,6 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
-from sklearn.linear_model import LogisticRegression
 
 import sklong
 from benchmarks.peers import COEF, KEYS, floor, simulated

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,3 +37,8 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def called_from(module: str) -> bool:
+    """Whether code in `module` is among the callers."""
+    return any(frame.f_globals.get("__name__") == module for frame, _ in traceback.walk_stack(None))

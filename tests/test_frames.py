@@ -14,6 +14,7 @@ from tests.cases import CASES, panel, predictions
 from tests.support import close, load
 
 ONE_EACH = list({type(case.estimator): case for case in CASES}.values())
+BINARY = [case for case in ONE_EACH if np.ravel(case.y)[0] == "event" and not hasattr(case.estimator, "categories")]
 every = pytest.mark.parametrize("case", ONE_EACH, ids=lambda case: case.name)
 DF = panel(90)
 DF[["x1", "x2"]] = np.round(DF[["x1", "x2"]] * 64) / 64  # exact in float32, and beside 1e9
@@ -88,7 +89,7 @@ def test_a_covariate_near_a_billion(case):
     close(outcome(case, X.assign(x1=X["x1"] + 1e9), y, **params)[0], outcome(case, X, y, **params)[0], 1e-5)
 
 
-@pytest.mark.parametrize("case", [c for c in ONE_EACH if np.ravel(c.y)[0] == "event"], ids=lambda case: case.name)
+@pytest.mark.parametrize("case", BINARY, ids=lambda case: case.name)
 @pytest.mark.parametrize(("no", "yes"), [(False, True), ("no", "yes"), (1, 2)])
 def test_binary_labels(case, no, yes):
     X, y = case.data(DF)
@@ -148,7 +149,7 @@ def test_a_category_unseen_in_training(case):
 def test_continuous_times_work_or_point_to_markov(case):
     X, y = case.data(DF)
     X = X.assign(wave=WAVE + np.random.default_rng(0).uniform(0, 0.5, len(X)))
-    if getattr(case.estimator, "corr", None) in ("independence", "exchangeable", "markov"):
+    if getattr(case.estimator, "corr", None) in ("independence", "exchangeable", "markov", "pooled"):
         assert np.isfinite(outcome(case, X, y)[0]).all()
     else:
         with pytest.raises(ValueError, match="'wave' looks continuous.*markov"):

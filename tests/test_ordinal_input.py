@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import get_scorer
 
 from sklong import OrdinalGEEClassifier, SurveyDesign
 from sklong.datasets import make_survey_panel
 from sklong.exceptions import CorrelationWarning, DataWarning
+from sklong.metrics import make_scorer
 from sklong.model_selection import cross_val_proba
-from tests.cases import KEYS
+from tests.cases import KEYS, panel
 from tests.support import close
 
 SCALE = ["low", "mid", "high"]
@@ -189,3 +191,15 @@ def test_degenerate_panels_give_probabilities_and_never_fail_in_silence(seed):
 def test_the_simulator_checks_its_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         make_survey_panel(**options)
+
+
+def test_stock_scorers_on_unsorted_categories_warn():
+    df = panel()
+    y = df["grade"].map({0: "poor", 1: "fair", 2: "good"})
+    model = OrdinalGEEClassifier(**KEYS, formula="x1", categories=["poor", "fair", "good"]).fit(df, y)
+    with pytest.warns(DataWarning, match="assume sorted order, and so are wrong"):
+        get_scorer("neg_log_loss")(model, df, y)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert make_scorer("neg_log_loss")(model, df, y) > -np.log(3)
+        assert get_scorer("accuracy")(model, df, y) > 1 / 3

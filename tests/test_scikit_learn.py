@@ -74,7 +74,7 @@ def test_parallel_grid_search_and_its_pickle():
 
 
 def test_cross_val_predict_agrees_with_cross_val_proba():
-    theirs = cross_val_predict(gee(), X, Y, cv=FOLDS, method="predict_proba")
+    theirs = cross_val_predict(gee(), X, Y, cv=FOLDS, method="predict_proba", params={})
     close(cross_val_proba(gee(), X, Y, cv=GroupKFold(3)), theirs, 1e-12)
 
 
@@ -100,7 +100,7 @@ def test_arrays_with_positions_or_fit_arguments(routing):
     if routing:
         scorer = make_scorer("epcp", conditional=True)
         routed = cross_validate(GEEClassifier(corr="ar1"), array, Y, cv=GroupKFold(3), scoring=scorer, params=keys)
-        named = cross_validate(gee(), X.drop(columns="arm"), Y, cv=FOLDS, scoring=scorer)
+        named = cross_validate(gee(), X.drop(columns="arm"), Y, cv=FOLDS, scoring=scorer, params={})
         close(routed["test_score"], named["test_score"], 1e-12)
 
 

@@ -74,8 +74,11 @@ class PanelClassifier(ClassifierMixin, _Scored):
         ndarray of shape (n_rows, n_classes), or a list with one per response
             In the order of X and of ``classes_``. NaN for a row that ``missing="drop"`` leaves out.
         """
-        parts = self._outputs(X, observed, groups, time)
+        parts = self._probabilities(X, observed, groups, time)
         return parts[0] if len(parts) == 1 else parts
+
+    def _probabilities(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
+        return self._outputs(X, observed, groups, time)
 
     def predict(self, X: Any, *, observed: Any = None, groups: Any = None, time: Any = None) -> Any:
         """The most probable class. The arguments are those of `predict_proba`.

@@ -9,7 +9,7 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
-from dask.task_spec import Alias, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 from dask.threaded import get as get_threaded
 
 
@@ -24,7 +24,9 @@ class Parts:
     def of(cls, frame: Any) -> "Parts":
         frame = frame.optimize()
         # An alias may come without its own key, and an array's optimiser would then drop it.
-        graph = {k: Alias(k, v.target) if isinstance(v, Alias) else v for k, v in frame.__dask_graph__().items()}
+        graph = {
+            k: type(v)(k, v.target) if type(v).__name__ == "Alias" else v for k, v in frame.__dask_graph__().items()
+        }
         return cls(graph, list(frame.__dask_keys__()))
 
     def map(self, function: Callable[..., Any], *args: Any, axes: int = 1) -> "Parts":

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklong._base.checks import check_solution, clustered_covariance, on_terms
 from sklong._base.predictors import JointClassifier
 from sklong._core.arrays import Array
-from sklong._notes import note, warn
+from sklong._notes import called_from, note, warn
 from sklong._ordinal import labels, predicting, preparing
 from sklong._ordinal.fitting import Fit, Problem, fit_ordinal, subject_scores
 from sklong._ordinal.forecast import wave_matrices
@@ -175,7 +175,8 @@ class OrdinalGEEClassifier(JointClassifier):
         back, names = block_diag(*backs), [f"{term} in {' = '.join(map(str, part))}" for *part, term in index]
         converged = check_solution(solution, back, names, "the ordinal GEE fit")
         labels.report_correlation(self.corr, fit)
-        labels.report_order(panel.schema)
+        if hazard := labels.unsorted(panel.schema):
+            note(hazard)
         own = None if fit.estimate is None else fit.estimate.own
         self._state = predicting.State(link=self.link, corr=self.corr, association=fit.association, own=own)
         scores, scale = self._last_pass(panel, problem, fit, weight)
@@ -256,6 +257,12 @@ class OrdinalGEEClassifier(JointClassifier):
         if corr == "independence":
             return np.eye(n_waves * d)
         return wave_matrices(corr, self._state["own"], d, np.arange(n_waves)[None])[0]
+
+    def _probabilities(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
+        parts = self._outputs(X, observed, groups, time)
+        if (hazard := labels.unsorted(self._schema)) and called_from("sklearn.utils._response"):  # a stock scorer
+            warn(hazard, DataWarning)
+        return parts
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
         return predicting.marginal(panel, self._state["link"], params)

@@ -14,7 +14,7 @@ from sklong._core.marginal import Estimate, Rule
 from sklong._gee.moments import by_wave
 
 MAX_UNBALANCED = 50  # waves; with missed waves each step solves for every pair of them at once
-_MOST_SWITCHES = 4  # between stage two and the fallback, before the fallback is kept so that the fit can settle
+_MOST_FAILURES = 10  # of stage two, after which the fallback is kept, so that the fit cannot swing between the two
 _FALLBACK = (
     "Stage two gave no positive definite matrix, so the working correlation is the residuals' own correlation, as "
     "Chaganty and Shults advise."
@@ -137,8 +137,7 @@ def own_correlation(products: Array, pairs: Array) -> Array:
 class _Counts:
     pairs: Array  # (waves, waves) weighted counts
     balanced: bool
-    switches: int = 0
-    fell_back: bool = False
+    failures: int = 0
 
 
 @dataclass(frozen=True)
@@ -183,14 +182,10 @@ class UnstructuredQLS(Rule):
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
         own = own_correlation(sums[0], counts.pairs)
-        settled = counts.fell_back and counts.switches >= _MOST_SWITCHES
-        second = None if settled else self._stages(sums, counts, own, scale)
-        if second is not None and np.linalg.eigvalsh(second)[0] < SINGULAR:
-            second = None
-        counts.switches += counts.fell_back != (second is None)
-        counts.fell_back = second is None
-        if second is not None:
+        second = self._stages(sums, counts, own, scale) if counts.failures < _MOST_FAILURES else None
+        if second is not None and np.linalg.eigvalsh(second)[0] >= SINGULAR:
             return Estimate(Dense(second))
+        counts.failures += 1
         least = np.linalg.eigvalsh(own)[0]
         if least >= SINGULAR:
             return Estimate(Dense(own), remark=_FALLBACK)

@@ -6,12 +6,12 @@ import pkgutil
 from pathlib import Path
 
 import numpy as np
+from sklearn.base import clone
 
 import sklong
 from sklong import SurveyDesign
 from sklong.inference import marginal_intervals
 from sklong.preprocessing import LagFeatures, QuantileDichotomizer
-from sklearn.base import clone
 from tests.cases import KEYS, panel, predictions
 
 FOLDER = Path(__file__).parent
