@@ -3,11 +3,13 @@
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from scipy.spatial.distance import squareform
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
@@ -18,14 +20,7 @@ from sklong.datasets import load_ohio, make_correlated_panel
 
 KEYS = {"subject": "id", "time": "wave"}
 COEF = np.linspace(-0.4, 0.4, 10)
-STATSMODELS = {
-    "independence": lambda waves: sm.cov_struct.Independence(),
-    "exchangeable": lambda waves: sm.cov_struct.Exchangeable(),
-    "ar1": lambda waves: sm.cov_struct.Autoregressive(grid=True),
-    "markov": lambda waves: sm.cov_struct.Autoregressive(grid=False),
-    "toeplitz": lambda waves: sm.cov_struct.Stationary(max_lag=waves - 1, grid=False),
-    "unstructured": lambda waves: sm.cov_struct.Unstructured(),
-}
+STRUCTURES = ["independence", "exchangeable", "ar1", "markov", "toeplitz", "unstructured"]
 GEEPACK = """
 library(geepack)
 arguments <- commandArgs(TRUE)
@@ -36,7 +31,7 @@ seconds <- system.time({
   fit <- geeglm(reformulate(grep("^x", names(d), value = TRUE), "y"), binomial, d, id = id, waves = wave,
                 corstr = arguments[2])
 })[["elapsed"]]
-cat(format(c(seconds, coef(fit), sqrt(diag(vcov(fit)))), digits = 12))
+cat(format(c(seconds, coef(fit), sqrt(diag(vcov(fit))), fit$geese$alpha), digits = 12))
 """
 
 
@@ -44,7 +39,28 @@ def floor(X, y):
     return LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8).fit(X.filter(like="x"), y)
 
 
+def as_matrix(corr, alpha, size):
+    """A peer's working correlation between all waves."""
+    lag = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    if corr == "independence":
+        return np.eye(size)
+    if corr == "unstructured":
+        return alpha if np.ndim(alpha) == 2 else np.eye(size) + squareform(alpha)
+    return np.where(lag == 0, 1, alpha[lag] if corr == "toeplitz" else alpha ** (1 if corr == "exchangeable" else lag))
+
+
 def by_statsmodels(X, y, corr):
+    """Coefficients, standard errors and the working correlation."""
+    size = X["wave"].max()
+    balanced = len(X) == size * X["id"].nunique()  # its quicker estimates on a grid ignore missed waves
+    structures = {
+        "independence": sm.cov_struct.Independence,
+        "exchangeable": sm.cov_struct.Exchangeable,
+        "ar1": partial(sm.cov_struct.Autoregressive, grid=balanced),
+        "markov": partial(sm.cov_struct.Autoregressive, grid=False),
+        "toeplitz": partial(sm.cov_struct.Stationary, max_lag=size - 1, grid=balanced),
+        "unstructured": sm.cov_struct.Unstructured,
+    }
     order = np.lexsort([X["wave"], X["id"].factorize()[0]])  # it takes a subject's rows in the order given
     X, y = X.iloc[order], y.iloc[order]
     model = sm.GEE(
@@ -53,14 +69,14 @@ def by_statsmodels(X, y, corr):
         X["id"].to_numpy(),
         time=X["wave"].to_numpy() - 1,
         family=sm.families.Binomial(),
-        cov_struct=STATSMODELS[corr](X["wave"].max()),
+        cov_struct=structures[corr](),
     )
     result = model.fit()
-    return result.params, result.bse
+    return result.params, result.bse, as_matrix(corr, result.cov_struct.dep_params, size)
 
 
 def by_geepack(X, y, corr):
-    """Seconds, coefficients and standard errors; or None, with a note, where geepack gives none."""
+    """Seconds and the same three; or None, with a note, where geepack gives none."""
     if corr in ("markov", "toeplitz"):
         return None
     if not shutil.which("Rscript"):
@@ -76,25 +92,30 @@ def by_geepack(X, y, corr):
             print(f"geepack ({corr}) is skipped: {type(error).__name__}. It may be missing, or have crashed.")
             return None
     seconds, *numbers = map(float, done.stdout.split())
-    return seconds, np.split(np.array(numbers), 2)
+    params, errors, alpha = np.split(np.array(numbers), [len(COEF) + 1, 2 * len(COEF) + 2])
+    return seconds, (params, errors, as_matrix(corr, alpha, X["wave"].max()))
 
 
-def difference(model, answer):
-    """The largest difference in a coefficient or its standard error, in standard errors."""
-    gap = (np.abs(np.array(answer) - [model.params_, model.std_errors_]) / model.std_errors_.to_numpy()).max()
-    assert gap < 0.25, gap  # the packages estimate some correlations by different formulas
+def difference(X, y, answer):
+    """The largest difference in a coefficient or its standard error, in standard errors.
+
+    The packages estimate some correlations by different formulas, so this is at the peer's own.
+    """
+    model = GEEClassifier(**KEYS, corr=answer[2]).fit(X, y)
+    gap = (np.abs(np.array(answer[:2]) - [model.params_, model.std_errors_]) / model.std_errors_.to_numpy()).max()
+    assert gap < 0.01, gap
     return gap
 
 
 def against_peers(title, X, y, structures):
     base, rows = timed(lambda: floor(X, y), 15)[0], []
     for corr in structures:
-        ours, model = timed(lambda corr=corr: GEEClassifier(**KEYS, corr=corr).fit(X, y), 15)
+        ours = timed(lambda corr=corr: GEEClassifier(**KEYS, corr=corr).fit(X, y), 15)[0]
         seconds, answer = timed(lambda corr=corr: by_statsmodels(X, y, corr), 1)
         row = {"corr": corr, "sklong, s": ours, "sklong / floor": ours / base, "statsmodels / sklong": seconds / ours}
         in_r = by_geepack(X, y, corr)
         row["geepack / sklong"] = np.nan if in_r is None else in_r[0] / ours
-        row["difference, SE"] = max(difference(model, each) for each in [answer, *(in_r or [None])[1:]])
+        row["difference, SE"] = max(difference(X, y, each) for each in [answer, *(in_r or [None])[1:]])
         rows.append(row)
     show(f"{title} (floor {base:.3f} s)", rows)
 
@@ -105,13 +126,13 @@ def simulated(n_subjects=20_000, n_waves=5, random_state=0, **arguments):
 
 
 def sorted_panel():
-    against_peers("20,000 subjects, 5 waves, 10 covariates: sorted and balanced", *simulated(), STATSMODELS)
+    against_peers("20,000 subjects, 5 waves, 10 covariates: sorted and balanced", *simulated(), STRUCTURES)
 
 
 def shuffled_panel():
     X, y = simulated()
     X = X.sample(frac=0.8, random_state=0).assign(id=lambda X: "s" + X["id"].astype(str))
-    against_peers("The same shuffled, with text ids and a fifth of the rows missing", X, y[X.index], STATSMODELS)
+    against_peers("The same shuffled, with text ids and a fifth of the rows missing", X, y[X.index], STRUCTURES)
 
 
 def many_patterns():

@@ -5,15 +5,20 @@ import time
 import tracemalloc
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 
 def run(*parts):
-    """Call the functions that the command line names, or else all of them."""
+    """Call the functions that the command line names, or else all of them.
+
+    BLAS gets one thread, since a second slows the logistic regression that serves as the floor.
+    """
     named = {part.__name__: part for part in parts}
     if unknown := set(sys.argv[1:]) - set(named):
         sys.exit(f"No part is called {', '.join(sorted(unknown))}. Choose among {', '.join(named)}.")
     for name in sys.argv[1:] or named:
-        named[name]()
+        with threadpool_limits(1):
+            named[name]()
 
 
 def timed(function, repeats=5):

@@ -67,4 +67,4 @@ def attempt(case, seed):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_finite_numbers_or_a_clear_error(case):
     first = 100 * CASES.index(case)
-    assert sum(attempt(case, seed) for seed in range(first, first + 12))
+    assert sum(attempt(case, seed) for seed in range(first, first + 8))

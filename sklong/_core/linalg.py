@@ -26,6 +26,20 @@ def inverse(matrix: Array) -> Array:
     return root @ root.T
 
 
+def inverses(matrices: Array) -> Array:
+    """For a stack of positive definite matrices. Small ones are swept all at once, which beats a call for each."""
+    if matrices.shape[1] > 6:
+        return np.linalg.inv(matrices)
+    work = matrices.transpose(1, 2, 0).copy()
+    for k in range(len(work)):
+        pivot, row = 1 / work[k, k], work[k].copy()
+        scaled = row * pivot
+        work -= scaled[:, None] * row
+        work[k] = work[:, k] = scaled
+        work[k, k] = -pivot
+    return np.negative(work.transpose(2, 0, 1), order="C")
+
+
 def cross_products(flat: Array) -> Array:
     """``flat @ flat.T``. With few rows, small general products are several times faster than a symmetric one."""
     size = len(flat)

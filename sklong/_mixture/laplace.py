@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from sklong._core.arrays import Array
+from sklong._core.linalg import inverses
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -17,7 +18,8 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _log_binomial(logits: Array, successes: Array, trials: Array) -> Array:
-    return -(successes * np.logaddexp(0, -logits) + (trials - successes) * np.logaddexp(0, logits)).sum(axis=1)
+    against = np.where(logits > 0, successes - trials, successes) * logits
+    return (against - trials * np.log1p(np.exp(-np.abs(logits)))).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def _step(
     event, other = expit(logits), expit(-logits)
     root = np.sqrt(np.maximum(trials * event * other, 1e-100))
     inflation = root[:, :, None] * covariance * root[:, None, :] + np.eye(mean.shape[1])
-    inverse = np.linalg.inv(inflation)
+    inverse = inverses(inflation)
     working = root * (logits - mean) + (successes * other - (trials - successes) * event) / root
     step = root * _times(inverse, working) - pull
     for _ in range(40):

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from sklong._core.arrays import Array
-from sklong._core.linalg import REPAIRED
+from sklong._core.linalg import REPAIRED, inverses
 from sklong._core.links import LINKS
 
 
@@ -79,7 +79,7 @@ def _precision(correlation: Array) -> tuple[Array, int]:
     doubtful = np.flatnonzero(np.abs(correlation).sum(axis=2).max(axis=1) > 2 - REPAIRED)  # Gershgorin clears the rest
     values, vectors = np.linalg.eigh(correlation[doubtful])
     correlation[doubtful] = (vectors * np.maximum(np.abs(values), REPAIRED)[:, None]) @ vectors.transpose(0, 2, 1)
-    return np.linalg.inv(correlation), int((values[:, 0] < 0).sum())
+    return inverses(correlation), int((values[:, 0] < 0).sum())
 
 
 def evaluate(data: Transitions, params: Array, cross: bool = False) -> tuple[Array, Array, int]:

@@ -46,12 +46,15 @@ STORED = {
 
 
 def answers(model, X, y):
-    """What a fitted estimator says about its last wave, which draws on its history, and about its coefficients."""
+    """What a fitted estimator says about its last wave, which draws on its history, and about its coefficients.
+
+    Confidence limits are left out, as t quantiles differ in the ninth digit between versions of SciPy.
+    """
     last = (X["wave"] == X["wave"].max()).to_numpy()
     if hasattr(model, "transform"):
         return {"transform": model.transform(X[last]).select_dtypes("number").to_numpy()}
-    found = {"marginal": predictions(model, X), "summary": model.summary().table.to_numpy()}
-    found["intervals"] = marginal_intervals(model, X[:4]).to_numpy().round(6)
+    found = {"marginal": predictions(model, X), "summary": model.summary().table.iloc[:, :4].to_numpy()}
+    found["errors"] = marginal_intervals(model, X[:4]).filter(like="std_error").to_numpy()
     if not model._no_conditional:
         found["conditional"] = predictions(model, X[last], observed=y[last] * np.nan)
     return found
