@@ -89,7 +89,7 @@ def by_geepack(X, y, corr):
         try:
             done = subprocess.run(["Rscript", script, data, corr], capture_output=True, timeout=90, check=True)
         except subprocess.SubprocessError as error:
-            print(f"geepack ({corr}) is skipped: {type(error).__name__}. It may be missing, or have crashed.")
+            print(f"geepack ({corr}) is skipped: it is not installed, or it failed. {error}")
             return None
     seconds, *numbers = map(float, done.stdout.split())
     params, errors, alpha = np.split(np.array(numbers), [len(COEF) + 1, 2 * len(COEF) + 2])
@@ -101,23 +101,27 @@ def difference(X, y, answer):
 
     The packages estimate some correlations by different formulas, so this is at the peer's own.
     """
-    model = GEEClassifier(**KEYS, corr=answer[2]).fit(X, y)
+    size = X["wave"].max()
+    model = GEEClassifier(**KEYS, corr=answer[2][:size, :size]).fit(X, y)
     gap = (np.abs(np.array(answer[:2]) - [model.params_, model.std_errors_]) / model.std_errors_.to_numpy()).max()
     assert gap < 0.01, gap
     return gap
 
 
 def against_peers(title, X, y, structures):
-    base, rows = timed(lambda: floor(X, y), 15)[0], []
+    rows = []
     for corr in structures:
-        ours = timed(lambda corr=corr: GEEClassifier(**KEYS, corr=corr).fit(X, y), 15)[0]
+        fits = partial(GEEClassifier(**KEYS, corr=corr).fit, X, y), partial(floor, X, y)
+        ours, base = np.min([[timed(fit, 1)[0] for fit in fits] for _ in range(25)], axis=0)
         seconds, answer = timed(lambda corr=corr: by_statsmodels(X, y, corr), 1)
         row = {"corr": corr, "sklong, s": ours, "sklong / floor": ours / base, "statsmodels / sklong": seconds / ours}
         in_r = by_geepack(X, y, corr)
         row["geepack / sklong"] = np.nan if in_r is None else in_r[0] / ours
-        row["difference, SE"] = max(difference(X, y, each) for each in [answer, *(in_r or [None])[1:]])
+        # statsmodels' autoregressive matrix counts rows, not waves, so it is checked with the gaps closed.
+        closed = X.assign(wave=X.groupby("id")["wave"].rank().astype(int)) if corr in ("ar1", "markov") else X
+        row["difference, SE"] = max(difference(closed, y, answer), difference(X, y, in_r[1]) if in_r else 0.0)
         rows.append(row)
-    show(f"{title} (floor {base:.3f} s)", rows)
+    show(title, rows)
 
 
 def simulated(n_subjects=20_000, n_waves=5, random_state=0, **arguments):
