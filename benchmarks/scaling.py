@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from sklearn.base import clone
 
 import sklong
 from benchmarks.peers import COEF, KEYS, floor, simulated
@@ -37,26 +38,30 @@ MODELS = [
 ]
 
 
-def costs(model, df, response):
-    """Seconds and megabytes to fit, and to predict (conditionally, where the model can)."""
-    X, y = df.drop(columns=response), df[response]
-    fit = partial(model.fit, X, y)
-    predict = partial(model.predict, X, observed=None if hasattr(model, "moments") else y)
-    first = timed(fit, 1)[0]
-    seconds = min(first, timed(fit, 4)[0]) if first < 3 else first
-    return np.array([seconds, peak_megabytes(fit), timed(predict, 3)[0], peak_megabytes(predict)])
+def calls(model, df, response):
+    """Fit, and predict: conditionally, where the model can."""
+    X, y, model = df.drop(columns=response), df[response], clone(model)
+    return partial(model.fit, X, y), partial(model.predict, X, observed=None if hasattr(model, "moments") else y)
 
 
 def ten_times():
+    """Ten small calls are timed together, in turn with one large, so that both meet the same noise."""
     rows = []
     for model, simulate, response in MODELS:
         small, large = (simulate(n, random_state=0) for n in (10_000, 100_000))
-        usual, tenfold = costs(model, small, response), costs(model, large, response)
-        outcome = large[np.ravel(response)[0]]
-        plain = partial(floor, large, outcome > outcome.mean())
-        row = {"estimator": type(model).__name__, "fit / floor": tenfold[0] / timed(plain, 3)[0]}
-        for at, name in enumerate(["fit, s", "fit, MB", "predict, s", "predict, MB"]):
-            row[name] = f"{tenfold[at]:.3g} ({tenfold[at] / usual[at]:.1f}×)"
+        row = {"estimator": type(model).__name__}
+        for name, usual, tenfold in zip(
+            ["fit", "predict"], *(calls(model, df, response) for df in (small, large)), strict=True
+        ):
+            pairs = []
+            while len(pairs) < 2 or np.sum(pairs) < 4:
+                pairs.append([timed(lambda usual=usual: [usual() for _ in range(10)], 1)[0], timed(tenfold, 1)[0]])
+            (ten, seconds), memory = np.min(pairs, axis=0), peak_megabytes(tenfold)
+            row[f"{name}, s"] = f"{seconds:.3g} ({10 * seconds / ten:.1f}×)"
+            row[f"{name}, MB"] = f"{memory:.0f} ({memory / peak_megabytes(usual):.1f}×)"
+            if name == "fit":
+                outcome = large[np.ravel(response)[0]]
+                row["fit / floor"] = seconds / timed(partial(floor, large, outcome > outcome.mean()), 3)[0]
         rows.append(row)
     show("100,000 subjects, and the multiple of the cost at 10,000", rows)
 
