@@ -16,7 +16,7 @@ from sklong._gee.estimators import GEEClassifier
 from sklong._panel import targets
 from sklong._panel.cutoffs import apply_cutoffs, fit_cutoffs
 from sklong._panel.frames import as_frame, column, locate
-from sklong._panel.reading import conform
+from sklong._panel.new_rows import conform
 from sklong._public import public
 from sklong._results.summary import Summary
 from sklong._storage import Stored

@@ -15,7 +15,8 @@ from sklong import MTREMClassifier
 from sklong._mtrem.constraint import exact
 from sklong._mtrem.layout import lay_out
 from sklong._mtrem.likelihood import evaluate
-from sklong._panel.reading import read_new, read_training
+from sklong._panel.new_rows import read_new
+from sklong._panel.reading import read_training
 from sklong.datasets import make_mtrem_panel
 from tests.cases import KEYS
 from tests.support import METHODS, close, load, numerical_jacobian

@@ -13,8 +13,9 @@ from sklong._core.arrays import Array
 from sklong._notes import recording
 from sklong._panel.history import History, remember
 from sklong._panel.messages import check_choice, check_flag, check_number, listing, show
+from sklong._panel.new_rows import read_new
 from sklong._panel.panel import Panel, Schema
-from sklong._panel.reading import Spec, read_new, read_training
+from sklong._panel.reading import Spec, read_training
 from sklong._results.summary import Summary
 from sklong._results.table import critical_value, exponentiated, tidy
 from sklong._storage import Stored
@@ -101,7 +102,7 @@ class PanelEstimator(Stored, BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array of shape (n_rows, n_columns)
-            One row per subject and wave, in any order.
+            One row per subject and wave, in any order. The GEE estimators also take a Dask DataFrame.
         y : array-like of shape (n_rows,) or (n_rows, n_responses)
             Outcomes, matched to X by position.
         sample_weight : array-like of shape (n_rows,), optional

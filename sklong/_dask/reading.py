@@ -18,8 +18,10 @@ from sklong._panel.coding import MAX_TERMS, apply_coding, wrapped_in_c
 from sklong._panel.frames import column, locate
 from sklong._panel.keys import refuse_empty
 from sklong._panel.messages import count, listing
+from sklong._panel.new_rows import read_new
 from sklong._panel.panel import MAIN, Panel, Schema
-from sklong._panel.reading import Spec, complete_rows, covariate_labels, read_new, read_training, with_outcomes
+from sklong._panel.reading import Spec, covariate_labels, read_training
+from sklong._panel.rows import complete_rows, with_outcomes
 from sklong._panel.waves import fit_grid
 from sklong._panel.weights import read_weights, require_subject_weights
 

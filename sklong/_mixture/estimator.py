@@ -26,8 +26,9 @@ from sklong._notes import note, warn
 from sklong._panel import ranges
 from sklong._panel.history import Timeline, timeline
 from sklong._panel.messages import check_choice
+from sklong._panel.new_rows import read_new
 from sklong._panel.panel import MAIN, Panel
-from sklong._panel.reading import Spec, read_new
+from sklong._panel.reading import Spec
 from sklong._progress import iteration_log
 from sklong._public import public
 from sklong.exceptions import InferenceWarning

@@ -22,8 +22,9 @@ from sklong._mtrem.layout import BASELINE, TRANSITION, Layout, group_of, lay_out
 from sklong._mtrem.prediction import OUTCOME, posterior_modes, transition_probits
 from sklong._panel.history import Timeline, timeline
 from sklong._panel.messages import check_choice, check_flag, check_number, show
+from sklong._panel.new_rows import read_new
 from sklong._panel.panel import MAIN, Panel
-from sklong._panel.reading import Spec, read_new
+from sklong._panel.reading import Spec
 from sklong._progress import iteration_log
 from sklong._public import public
 from sklong._results.table import nested_index

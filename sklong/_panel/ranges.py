@@ -9,8 +9,8 @@ from sklong._core.arrays import Array
 from sklong._notes import warn
 from sklong._panel import targets, values
 from sklong._panel.frames import column, first_row
+from sklong._panel.new_rows import conform
 from sklong._panel.panel import Panel, Schema
-from sklong._panel.reading import conform
 from sklong.exceptions import DataWarning
 
 

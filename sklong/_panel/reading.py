@@ -1,27 +1,33 @@
-"""Building a panel, for fit and for prediction."""
+"""Building the panel to fit on."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sklong._core.arrays import Array, run_starts
+from sklong._core.arrays import Array
 from sklong._core.survey import Clusters, Replicates
 from sklong._notes import note, warn
-from sklong._panel import targets, values
-from sklong._panel.coding import Coding, Columns, apply_coding, fit_coding, formula_columns
+from sklong._panel import targets
+from sklong._panel.coding import Coding, Columns, fit_coding, formula_columns
 from sklong._panel.design import design_columns, read_design
-from sklong._panel.frames import as_column, as_frame, column, first_row, locate
+from sklong._panel.frames import as_column, as_frame, column, locate
 from sklong._panel.keys import key_column, positions_within, read_ids, refuse_empty, sort_order
-from sklong._panel.messages import count, listing, show
+from sklong._panel.messages import count, show
 from sklong._panel.panel import MAIN, Panel, Schema
-from sklong._panel.waves import Grid, fit_grid, place, read_times
+from sklong._panel.rows import (
+    RESPONSE,
+    assemble,
+    code_subjects,
+    complete_rows,
+    needed_columns,
+    stacked_by_response,
+    with_outcomes,
+)
+from sklong._panel.waves import Grid, fit_grid
 from sklong._panel.weights import per_group, read_weights, require_subject_weights
 from sklong.exceptions import DataWarning
-
-RESPONSE = "response"
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,7 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
 
     id_column = key_column(frame, roles.get("subject"), groups, "groups")
     time_column = key_column(frame, roles.get("time"), time, "time")
-    subject, ids = _subjects(id_column, len(frame))
+    subject, ids = code_subjects(id_column, len(frame))
     grid, wave = _training_waves(subject, time_column)
     order = sort_order(subject, wave, id_column, time_column)
 
@@ -76,7 +82,7 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         if isinstance(survey, Replicates):
             survey = replace(survey, weights=survey.weights * given[:, None])
 
-    complete = complete_rows(frame, _needed(used, number_labels, spec.by_response), spec.missing)
+    complete = complete_rows(frame, needed_columns(used, number_labels, spec.by_response), spec.missing)
     usable, empty_cells = with_outcomes(outcomes, complete, spec.missing)
     if not complete.all():
         note(f"Dropped {count(int((~complete).sum()), 'row')} with a missing covariate.")
@@ -97,7 +103,7 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     codings: dict[str, Coding] = {}
     columns: dict[str, Columns] = {}
     for name, labels in used.items():
-        source = _stacked(kept_frame, labels, target["names"]) if spec.by_response else kept_frame
+        source = stacked_by_response(kept_frame, labels, target["names"]) if spec.by_response else kept_frame
         formula, intercept = (spec.formula, spec.fit_intercept) if name == MAIN else (spec.formulas[name], True)
         codings[name], columns[name] = fit_coding(source, labels, formula, bool(intercept))
     if not codings[MAIN]["terms"]:
@@ -120,7 +126,7 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         grid=grid,
         target=target,
     )
-    panel = _assemble(schema, frame, usable, order, columns, number_labels, subject, ids, wave)
+    panel = assemble(schema, frame, usable, order, columns, number_labels, subject, ids, wave)
     panel.y = targets.encode(target, outcomes)
     if order is not None:
         panel.y = panel.y[panel.order]
@@ -170,172 +176,8 @@ def covariate_labels(
     return {MAIN: main} | extra
 
 
-def read_new(
-    schema: Schema,
-    X: Any,
-    *,
-    keyed: bool,
-    observed: Any = None,
-    groups: Any = None,
-    time: Any = None,
-    only: Array | None = None,
-) -> Panel:
-    """The panel to predict for. Unless `keyed`, each row stands alone and X needs no key and no trials.
-
-    `only` marks the rows to use, which must be complete; by default all the complete ones.
-    """
-    frame = conform(schema["columns"], schema["named"], schema["owner"], X)
-    if keyed:
-        id_column, time_column = new_keys(schema, frame, groups, time)
-        subject, ids = _subjects(id_column, len(frame))
-        if time_column is None:
-            wave = positions_within(subject)
-            times, rank = wave.astype(float), wave
-        else:
-            refuse_empty(time_column, "time")
-            times = read_times(schema["grid"], time_column)
-            wave, rank = place(schema["grid"], times), pd.factorize(times, sort=True)[0]
-        order = sort_order(subject, rank, id_column, time_column)
-    else:
-        subject, ids = _subjects(None, len(frame))
-        wave, times, order = np.zeros(len(frame), dtype=np.int32), np.zeros(len(frame)), None
-
-    number_labels = {role: label for role, label in schema["numbers"].items() if keyed or role != "trials"}
-    used = {name: list(coding["levels"]) for name, coding in schema["codings"].items()}
-    needed = _needed(used, number_labels, schema["by_response"])
-    usable = complete_rows(frame, needed, schema["missing"]) if only is None else only
-    kept_frame = frame if usable.all() else frame[usable]
-    columns = {}
-    for name, coding in schema["codings"].items():
-        source = _stacked(kept_frame, used[name], schema["target"]["names"]) if schema["by_response"] else kept_frame
-        empty = Columns(coding["terms"], coding["intercept"], [np.empty(0)] * len(coding["terms"]))
-        columns[name] = apply_coding(coding, source) if len(source) else empty
-    panel = _assemble(schema, frame, usable, order, columns, number_labels, subject, ids, wave)
-    panel.new_times = times[panel.rows]
-    if observed is not None:
-        # A fold can lack one category of an ordinal scale; a third value of a binary outcome is a mistake.
-        unseen = "raise" if schema["target"]["kind"] == "binary" else "empty"
-        outcomes = targets.as_outcomes(observed, frame, "observed")
-        outcomes = outcomes if only is None else outcomes.where(np.broadcast_to(only[:, None], outcomes.shape))
-        panel.y = targets.encode(schema["target"], outcomes, "observed", unseen=unseen)[panel.rows]
-    return panel
-
-
-def conform(columns: list[Hashable], named: bool, owner: str, X: Any) -> pd.DataFrame:
-    """X as a frame with the labels seen in fit. Columns go by name if both have names, otherwise by position."""
-    frame, has_names = as_frame(X)
-    if has_names and named:
-        return frame
-    if frame.shape[1] != len(columns):
-        raise ValueError(f"X has {frame.shape[1]} features, but {owner} is expecting {len(columns)} features as input.")
-    if named and all(isinstance(label, str) for label in columns):
-        warn(
-            f"X does not have valid feature names, but {owner} was fitted with feature names. Its columns are taken "
-            f"to be {listing(columns)}, in that order.",
-            DataWarning,
-        )
-    frame = frame.copy(deep=False)
-    frame.columns = columns
-    return frame
-
-
-def new_keys(schema: Schema, frame: pd.DataFrame, groups: Any, time: Any) -> tuple[pd.Series | None, pd.Series | None]:
-    """The subject and time of new rows, from wherever fit had them."""
-    id_column = key_column(frame, schema["subject"], groups, "groups")
-    time_column = key_column(frame, schema["time"], time if schema["has_time"] else None, "time")
-    for name, fitted, found in (
-        ("groups", schema["has_subject"], id_column),
-        ("time", schema["has_time"], time_column),
-    ):
-        if fitted and found is None:
-            raise ValueError(
-                f"{schema['owner']} was fitted with {name}=, and this prediction needs it too. Pass {name}= here, or "
-                "put the keys in X and name them in subject= and time=, which also works inside scorers."
-            )
-    return id_column, time_column
-
-
-def _subjects(id_column: pd.Series | None, n_rows: int) -> tuple[Array, Array]:
-    return (np.arange(n_rows), np.arange(n_rows)) if id_column is None else read_ids(id_column)
-
-
 def _training_waves(subject: Array, time_column: pd.Series | None) -> tuple[Grid, Array]:
     if time_column is None:
         return fit_grid(pd.Series(positions_within(subject), name="row order"))
     refuse_empty(time_column, "time")
     return fit_grid(time_column)
-
-
-def _needed(used: dict[str, list[Hashable]], numbers: dict[str, Hashable], by_response: bool) -> list[Hashable]:
-    labels = dict.fromkeys([*(label for labels in used.values() for label in labels), *numbers.values()])
-    return [label for label in labels if not (by_response and label == RESPONSE)]
-
-
-def _stacked(frame: pd.DataFrame, labels: list[Hashable], responses: list[str]) -> pd.DataFrame:
-    """One copy of the rows per response, with the categorical `response`."""
-    at = np.tile(np.arange(len(frame)), len(responses))
-    data = {label: column(frame, label).array.take(at) for label in labels if label != RESPONSE}
-    data[RESPONSE] = pd.Categorical.from_codes(np.repeat(np.arange(len(responses)), len(frame)), responses)
-    return pd.DataFrame(data, index=frame.index.take(at))
-
-
-def complete_rows(frame: pd.DataFrame, labels: list[Hashable], missing: str) -> Array:
-    """Which rows have a value in every column of `labels`."""
-    complete = np.ones(len(frame), dtype=bool)
-    for label in labels:
-        series, what = column(frame, label), f"Column {show(label)}"
-        if values.is_numeric(series):
-            numbers = values.numbers(series, what)
-            if numbers.dtype.kind != "f" or np.isfinite(numbers).all():
-                continue
-            values.refuse_infinite(series, numbers, what)
-            empty = np.isnan(numbers)
-        else:
-            empty = series.isna().to_numpy()
-        if missing == "raise" and empty.any():
-            raise ValueError(
-                f"{what} is empty (NaN) in {count(int(empty.sum()), 'row')}, first at {first_row(series, empty)}. "
-                'Impute it, or set missing="drop" to leave such rows out.'
-            )
-        complete &= ~empty
-    return complete
-
-
-def with_outcomes(outcomes: pd.DataFrame, complete: Array, missing: str) -> tuple[Array, int]:
-    """Which complete rows have some outcome, and how many of their cells are empty."""
-    empty = outcomes.isna().to_numpy()
-    if missing == "raise" and empty.any():
-        j = int(np.argmax(empty.any(axis=0)))
-        raise ValueError(
-            f"The response {outcomes.columns[j]!r} in y is empty (NaN) in {count(int(empty[:, j].sum()), 'row')}, "
-            f'first at {first_row(outcomes, empty[:, j])}. Set missing="drop" to leave such cells out.'
-        )
-    return (complete & ~empty.all(axis=1), int(empty[complete].sum())) if empty.any() else (complete, 0)
-
-
-def _assemble(
-    schema: Schema,
-    frame: pd.DataFrame,
-    usable: Array,
-    order: Array | None,
-    columns: dict[str, Columns],
-    number_labels: dict[str, Hashable],
-    subject: Array,
-    ids: Array,
-    wave: Array,
-) -> Panel:
-    """Sort the usable rows. `order` sorts all rows, and is None if they are sorted."""
-    rows = among = np.arange(len(frame)) if order is None else order
-    if not usable.all():
-        rows = rows[usable[rows]]
-        among = (np.cumsum(usable) - 1)[rows]
-    if order is not None or len(rows) < len(frame):
-        subject, wave = subject[rows], wave[rows]
-    if len(rows) < len(frame):
-        starts = run_starts(subject)
-        subject, ids = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), ids[subject[starts[:-1]]]
-    numbers = {
-        role: values.numbers(column(frame, label), f"The {role} column {show(label)}")[rows].astype(float)
-        for role, label in number_labels.items()
-    }
-    return Panel(schema, frame.index, rows, among, columns, numbers, subject, ids, wave)

@@ -18,8 +18,9 @@ from sklong._notes import warn
 from sklong._panel.design import SurveyDesign
 from sklong._panel.history import timeline
 from sklong._panel.messages import count
+from sklong._panel.new_rows import read_new
 from sklong._panel.panel import MAIN, Panel
-from sklong._panel.reading import Spec, read_new
+from sklong._panel.reading import Spec
 from sklong._progress import iteration_log
 from sklong._public import public
 from sklong._results.table import nested_index

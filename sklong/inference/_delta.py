@@ -7,8 +7,8 @@ import numpy as np
 
 from sklong._core.arrays import Array
 from sklong._notes import warn
+from sklong._panel.new_rows import read_new
 from sklong._panel.panel import Panel
-from sklong._panel.reading import read_new
 from sklong.exceptions import InferenceWarning
 
 _STEP = 1e-4  # standard errors

@@ -16,8 +16,9 @@ from sklong._gee.covariance import Fitted, covariance
 from sklong._notes import warn
 from sklong._panel.keys import id_ranks
 from sklong._panel.messages import check_choice, check_number
+from sklong._panel.new_rows import read_new
 from sklong._panel.panel import Panel
-from sklong._panel.reading import read_new, read_training
+from sklong._panel.reading import read_training
 from sklong._wrappers import fitted_model, unwrap
 from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import warn_unconverged

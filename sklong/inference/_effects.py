@@ -12,7 +12,7 @@ from sklong._panel import values
 from sklong._panel.coding import is_factor
 from sklong._panel.frames import as_column, as_frame, column, has, locate, with_column
 from sklong._panel.messages import check_choice, listing, show
-from sklong._panel.reading import conform
+from sklong._panel.new_rows import conform
 from sklong._panel.weights import read_weights
 from sklong._results.table import exponentiated, nested_index, tidy
 from sklong._wrappers import fitted_model

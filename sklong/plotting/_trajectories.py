@@ -7,7 +7,7 @@ import pandas as pd
 
 from sklong._panel.keys import positions_within, read_ids
 from sklong._panel.messages import listing
-from sklong._panel.reading import conform, new_keys
+from sklong._panel.new_rows import conform, new_keys
 from sklong._panel.waves import read_times
 from sklong._public import public
 from sklong._wrappers import fitted_model, unwrap

@@ -12,7 +12,7 @@ from sklong._core.arrays import Array
 from sklong._panel import values
 from sklong._panel.frames import as_frame, column, locate
 from sklong._panel.messages import listing
-from sklong._panel.reading import conform
+from sklong._panel.new_rows import conform
 from sklong._storage import Stored
 
 

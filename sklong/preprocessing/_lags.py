@@ -10,7 +10,8 @@ from sklong._panel import values
 from sklong._panel.frames import column
 from sklong._panel.history import remember, timeline
 from sklong._panel.messages import check_flag, check_number
-from sklong._panel.reading import Spec, read_new, read_training
+from sklong._panel.new_rows import read_new
+from sklong._panel.reading import Spec, read_training
 from sklong._public import public
 from sklong.preprocessing._base import TableTransformer
 
