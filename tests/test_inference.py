@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from sklong import GEEClassifier, GEERegressor, LogitNormalBinomial, SurveyDesign, TransitionClassifier
+from sklong import GEEClassifier, GEERegressor, LogitNormalBinomial, QLSBinomial, SurveyDesign, TransitionClassifier
 from sklong.datasets import make_binomial_panel
 from sklong.exceptions import InferenceWarning
 from sklong.inference import (
@@ -252,3 +252,39 @@ def test_failed_resamples_are_counted():
     rare = X.assign(arm=X["arm"].mask(X["id"] == 7, "rare"))
     with pytest.warns(InferenceWarning, match=r"\d+ of 20 resamples gave no estimate.*term was lost"):
         bootstrap(GEERegressor(**KEYS), rare, DF["real"], n_resamples=20, random_state=0)
+
+
+def test_a_statistic_sees_no_resample_that_lost_a_term():
+    df = DF.assign(rare=1 * (DF["id"] < 3), real=DF["real"] + 10 * (DF["id"] < 3))
+    model, settings = GEERegressor(**KEYS, formula="rare"), {"n_resamples": 30, "random_state": 0}
+    with pytest.warns(InferenceWarning, match="term was lost"):
+        table = bootstrap(model, df, df["real"], statistic=lambda fit: fit.coef_, **settings)
+    assert table["conf_low"].iloc[0] > 5
+    with pytest.raises(ValueError, match="no more subjects than coefficients"):
+        bootstrap(GEERegressor(**KEYS, formula="x1"), df[:3], df["real"][:3], **settings)
+
+
+def test_slopes_of_awkward_terms():
+    df = DF.assign(income=np.exp(3 * DF["x1"]), twin=2 * DF["x2"])
+    model = GEERegressor(**KEYS, formula="np.log(income)").fit(df, df["real"])
+    close(marginal_effects(model, df)["estimate"] / (model.coef_[0] / df["income"]).mean(), 1, 1e-3)
+    with pytest.raises(ValueError, match="jump with 'x1'"):
+        marginal_effects(GEERegressor(**KEYS, formula="I(x1 > 0)").fit(df, df["real"]), df)
+    with pytest.warns(UserWarning, match="collinear"):
+        model = GEERegressor(**KEYS, formula="x2 + twin").fit(df, df["real"])
+    with pytest.warns(InferenceWarning, match="left out 'twin'"):
+        marginal_effects(model, df)
+    piped = make_pipeline(make_column_transformer((StandardScaler(), ["x2"])), GEERegressor()).fit(df, df["real"])
+    assert list(marginal_effects(piped, df).index.get_level_values("variable")) == ["x2"]
+
+
+def test_fits_that_cannot_be_compared():
+    df = make_binomial_panel(40, 3, corr="ar1", random_state=0)
+    model = KEYS | {"trials": "trials", "formula": "x1"}
+    with pytest.raises(ValueError, match="their outcomes"):
+        qic({link: QLSBinomial(**model, link=link).fit(df, df["y"]) for link in ("logit", "probit")}, df, df["y"])
+    small, large = LogitNormalBinomial(**model, corr="ar1"), LogitNormalBinomial(**model | {"formula": "x1 + x2"})
+    with pytest.warns(InferenceWarning, match="Only the smaller model uses 'ar1'"):
+        likelihood_ratio_test(small.fit(df, df["y"]), large.fit(df, df["y"]))
+    with pytest.raises(ValueError, match="contradict"):
+        wald_test(PLAIN, [[0, 1, 0], [0, 2, 0]], [0.5, 7])

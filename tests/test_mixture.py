@@ -142,3 +142,15 @@ def test_trials_must_be_named_and_subjects_outnumber_waves(estimator):
         estimator().fit(EGGS, EGGS["hatched"])
     with pytest.raises(ValueError, match="4 waves for 3 subjects"):
         estimator(**EGG_KEYS, corr="unstructured").fit(EGGS[:12], EGGS["hatched"][:12])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sign_of_ar1_when_most_lags_are_even(seed):
+    df = make_binomial_panel(60, 6, corr="ar1", alpha=-0.8, random_state=seed)
+    close(fitted(df[(df["id"] < 7) | (df["wave"] % 2 == df["id"] % 2)], corr="ar1").alpha_, -0.8, 0.15)
+
+
+def test_waves_never_seen_together_count_no_parameter():
+    df = make_binomial_panel(60, 4, random_state=0)
+    model = fitted(df[df["wave"] != 1 + 3 * (df["id"] % 2)], corr="unstructured")
+    close(model.aic_ + 2 * model.loglik_, 2 * (3 + 1 + 5), 1e-9)

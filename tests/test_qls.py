@@ -190,3 +190,13 @@ def test_more_waves_than_subjects_is_refused():
     df = make_correlated_panel(4, 6, family="gaussian", random_state=0)
     with pytest.raises(ValueError, match="as many subjects as waves.*'wave' has 6 waves for 4 subjects"):
         QLSRegressor(**KEYS, formula="x1", corr="unstructured").fit(df, df["y"])
+
+
+def test_one_long_subject_cannot_take_all_the_weight():
+    ids, rejected = np.r_[np.repeat(np.arange(50), 2), np.full(30, 99)], []
+    for seed in range(60):
+        noise = np.random.default_rng(seed).normal(size=(130, 2))
+        model = QLSRegressor(corr="exchangeable", cov_type="mancl_derouen").fit(noise[:, :1], noise[:, 1], groups=ids)
+        assert model.converged_
+        rejected.append(model.summary().table["p_value"].iloc[0] < 0.05)
+    assert np.mean(rejected) < 0.15

@@ -80,3 +80,10 @@ def test_markup_in_names_stays_text_in_a_notebook():
         html = GEEClassifier(**KEYS).fit(X, DF["y"].rename("<u>y")).summary()._repr_html_()
     assert "&lt;b&gt;x&lt;/b&gt;" in html
     assert not [tag for tag in ("<b>", "<i>", "<u>") if tag in html]
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "mancl_derouen"])
+def test_a_term_that_rests_on_one_subject_warns(cov_type):
+    df = make_correlated_panel(80, 4, family="gaussian", random_state=0).assign(one=lambda df: df["id"] == 3)
+    with pytest.warns(InferenceWarning, match="single subject all but determines 'one',"):
+        GEERegressor(**KEYS, formula="x1 + one", corr="exchangeable", cov_type=cov_type).fit(df, df["y"])

@@ -13,6 +13,7 @@ from sklong._core.linalg import inverse_root
 from sklong._core.marginal import Fit, Problem, fit_marginal
 
 FAY_GRAUBARD_BOUND = 0.75
+DOMINANT = 0.9  # a subject's share of the information in one direction
 _FULL_LEVERAGE = 1 - 1e-9
 
 
@@ -44,6 +45,25 @@ def _inflate(leverage: Array, values: Array, power: float) -> Array:
 def leverage(block: Block, model: eq.MeanModel, params: Array, corr: Correlation, root: Array) -> Array:
     """The trace of each subject's block of the hat matrix."""
     return ((eq.whitened(block, model, params, corr)[0].T @ root) ** 2).sum(axis=(1, 2))
+
+
+def _dominated(block: Block, model: eq.MeanModel, params: Array, corr: Correlation, root: Array) -> tuple[Array]:
+    z = eq.whitened(block, model, params, corr)[0].T @ root
+    z = z[(z**2).sum(axis=(1, 2)) > DOMINANT]
+    shares, vectors = np.linalg.eigh(z.transpose(0, 2, 1) @ z)
+    return (np.einsum("npk,nk,nqk->pq", vectors, shares * (shares > DOMINANT), vectors),)
+
+
+def dominated(blocks: Blocks, fit: Fit, covariance: Array) -> Array:
+    """The part of the inverse information in directions that one subject all but determines.
+
+    That subject's residual is near zero there, so the sandwich `covariance` is too; only then is a pass spent on it.
+    """
+    root = information_root(fit)
+    whiten = root.T @ fit.solution.scoring.information
+    if np.linalg.eigvalsh(whiten @ covariance @ whiten.T).min(initial=np.inf) >= 0.2 * fit.scale:
+        return np.zeros_like(covariance)
+    return root @ blocks.total(_dominated, *fit.at, root)[0] @ root.T
 
 
 def _influence_sums(block: Block, *args: object) -> tuple[Array, Array, int]:

@@ -19,7 +19,7 @@ from sklong._core.families import FAMILIES, NegativeBinomial
 from sklong._core.links import LINKS
 from sklong._core.marginal import Fit, Problem, Rule, fit_marginal, orthonormalise
 from sklong._gee.bounds import beyond_bounds
-from sklong._gee.covariance import COV_TYPES, Fitted, covariance
+from sklong._gee.covariance import COV_TYPES, Fitted, covariance, warn_dominated
 from sklong._notes import note, warn
 from sklong._panel.history import timeline
 from sklong._panel.messages import check_choice, check_flag, check_number, count
@@ -199,6 +199,8 @@ class MarginalEstimator(PanelEstimator):
 
         fitted = Fitted(blocks, panel, self.n_subjects_, basis, penalty, problem, fit)
         working, df, facts["Std. errors"] = covariance(fitted, self.cov_type, self.scale_)
+        if self.cov_type != "model":
+            warn_dominated(fitted, working, terms)
         exact = fit.scale * (self.cov_type != "model")
         cov = on_terms(working, basis.back, basis.kept, terms, exact * fit.solution.bread(), fit.solution.runaway)
         params = basis.back @ fit.params

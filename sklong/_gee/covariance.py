@@ -10,8 +10,10 @@ from sklong._core.arrays import Array
 from sklong._core.basis import Basis
 from sklong._core.blocks import Blocks, LocalBlocks
 from sklong._core.marginal import Fit, Problem
-from sklong._notes import note
+from sklong._notes import note, warn
+from sklong._panel.messages import listing
 from sklong._panel.panel import Panel
+from sklong.exceptions import InferenceWarning
 
 COV_TYPES = ("robust", "model", "mancl_derouen", "kauermann_carroll", "fay_graubard", "jackknife")
 FEW_SUBJECTS = 40
@@ -67,3 +69,21 @@ def covariance(fitted: Fitted, cov_type: str, scale: float) -> tuple[Array, floa
     estimates = checked_refits(lambda i: fitted.refit(weight * (subject != i)), range(panel.n_subjects), "jackknife")
     spread = estimates - estimates.mean(axis=0)
     return (1 - 1 / len(spread)) * spread.T @ spread, df, "jackknife over subjects (full refits)"
+
+
+def warn_dominated(fitted: Fitted, covariance: Array, terms: list[str]) -> None:
+    """Name the terms whose sandwich variance leaves out the one subject that they rest on."""
+    if not np.isfinite(covariance).all():
+        return
+    back = fitted.basis.back
+    part, whole = (
+        np.einsum("ij,jk,ik->i", back, matrix, back)
+        for matrix in (sandwich.dominated(fitted.blocks, fitted.fit, covariance), fitted.fit.solution.bread())
+    )
+    if names := [term for term, doubtful in zip(terms, part > 0.2 * whole, strict=True) if doubtful]:
+        warn(
+            f"A single subject all but determines {listing(names)}, so a sandwich standard error there is far too "
+            'small. Merge such terms or use cov_type="model"; if the cause is a negative correlation and one long '
+            'subject, use corr="independence".',
+            InferenceWarning,
+        )

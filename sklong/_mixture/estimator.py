@@ -25,7 +25,7 @@ from sklong._mixture.mixing import Mixing
 from sklong._notes import note, warn
 from sklong._panel import ranges
 from sklong._panel.history import Timeline, timeline
-from sklong._panel.messages import check_choice
+from sklong._panel.messages import check_choice, count
 from sklong._panel.new_rows import read_new
 from sklong._panel.panel import MAIN, Panel
 from sklong._panel.reading import Spec
@@ -166,7 +166,8 @@ class LogitNormalBinomial(ProportionRegressor):
         by_scale = np.concatenate([np.zeros(rank), mixing.jacobian(theta)[:, 0, 0]])
         self._state["with_scale"] = np.vstack([back, by_scale]) @ covariance @ by_scale
         constant = weight @ (gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1))
-        facts |= set_likelihood(self, panel, solution.scoring.objective + constant, len(solution.params))
+        n_free = len(solution.params) - _unseen_pairs(mixing, likelihood.trials > 0)
+        facts |= set_likelihood(self, panel, solution.scoring.objective + constant, n_free)
         params = back @ solution.params
         self._set_results(
             pd.Index(columns.terms),
@@ -273,6 +274,14 @@ class LogitNormalBinomial(ProportionRegressor):
         for rows, arguments in self._subjects(panel, line):
             logits[rows] = laplace.find_mode(*arguments).logits
         return panel.in_input_order(two_columns(expit(logits[line.new])))
+
+
+def _unseen_pairs(mixing: Mixing, seen: Array) -> int:
+    """How many correlations the data say nothing about."""
+    unseen = int(np.triu(~(seen.T @ seen), 1).sum()) if mixing.corr == "unstructured" else 0
+    if unseen:
+        note(f"No subject is seen at both of {count(unseen, 'pair')} of waves, whose correlations are arbitrary.")
+    return unseen
 
 
 def _require_short(starts: Array) -> None:

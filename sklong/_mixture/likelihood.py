@@ -85,11 +85,26 @@ def maximise(
     theta = likelihood.mixing.start(spread)
     runaway = np.vstack([plain.runaway, np.zeros((len(theta), plain.runaway.shape[1]))])
     after = replace(plain, free=block_diag(plain.free, np.eye(len(theta))), runaway=runaway)
-    start, most = np.concatenate([plain.params, theta]), min(max_iter, SCORING_STEPS)
-    first = solve(likelihood.expected, start, max_iter=most, tol=tol, after=after, report=report)
-    if first.converged or first.n_iter == max_iter:
-        return first
-    last = solve(
-        likelihood.observed, first.params, max_iter=max_iter - first.n_iter, tol=tol, after=after, report=report
-    )
-    return replace(last, n_iter=first.n_iter + last.n_iter)
+
+    def climb(start: Array) -> Solution:
+        first = solve(
+            likelihood.expected, start, max_iter=min(max_iter, SCORING_STEPS), tol=tol, after=after, report=report
+        )
+        if first.converged or first.n_iter == max_iter:
+            return first
+        last = solve(
+            likelihood.observed, first.params, max_iter=max_iter - first.n_iter, tol=tol, after=after, report=report
+        )
+        return replace(last, n_iter=first.n_iter + last.n_iter)
+
+    best = climb(np.concatenate([plain.params, theta]))
+    if likelihood.mixing.corr == "ar1":  # even lags cannot tell the sign, so there may be a maximum for each
+        mirrored = np.append(best.params[:-1], -best.params[-1])
+        if _height(likelihood.expected(mirrored)) > _height(best.scoring) - 10:
+            other = climb(np.append(plain.params, theta * [1, -1]))
+            best = other if _height(other.scoring) > _height(best.scoring) + 1e-6 else best
+    return best
+
+
+def _height(scoring: Scoring | None) -> float:
+    return -np.inf if scoring is None or scoring.objective is None else scoring.objective

@@ -70,8 +70,13 @@ class ExchangeableQLS(_Linear):
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
         # Where subjects share their waves, the matrix over all waves must be valid too.
         size = self.n_waves if self.n_waves <= 2 * counts[2] else counts[2]
-        alpha, fault = reflect(self.alpha(sums, counts), -1 / max(size - 1, 1), 1.0)
-        return Estimate(Exchangeable(alpha), fault)
+        # Near its lower limit the longest subjects take all the weight, and a few of them can pull it there.
+        alpha, n_longest = self.alpha(sums, counts), counts[1][counts[0] == counts[2] - 1].sum()
+        least, remark = -n_longest / (n_longest + 1) / max(counts[2] - 1, 1), None
+        if alpha < least:
+            alpha, remark = least, f"Few subjects have {counts[2]} rows, so the correlation was held at {least:.3g}."
+        alpha, fault = reflect(float(alpha), -1 / max(size - 1, 1), 1.0)
+        return Estimate(Exchangeable(alpha), fault, remark)
 
 
 @lru_cache(maxsize=64)

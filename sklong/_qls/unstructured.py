@@ -17,7 +17,7 @@ MAX_UNBALANCED = 50  # waves; with missed waves each step solves for every pair 
 _MOST_FAILURES = 10  # of stage two, after which the fallback is kept, so that the fit cannot swing between the two
 _FALLBACK = (
     "Stage two gave no positive definite matrix, so the working correlation is the residuals' own correlation, as "
-    "Chaganty and Shults advise."
+    "Chaganty and Shults advise; with missed waves, shrunk as far as needed."
 )
 
 
@@ -125,9 +125,13 @@ def unbalanced_stage_two(sample: Sample, first: Array) -> Array:
     return np.eye(size) + _from_pairs(_solve(_by_pair(tensor, size), -2 * squares), size)
 
 
-def own_correlation(products: Array, pairs: Array) -> Array:
-    """The residuals' correlation. With missed waves it goes pair by pair, as far as that stays positive definite."""
-    filled, pairwise = _unit(products), _unit(products / np.where(pairs > 0, pairs, np.inf))
+def own_correlation(products: Array, squares: Array) -> Array:
+    """The residuals' correlation. With missed waves it goes pair by pair, as far as that stays positive definite.
+
+    ``squares[s, t]`` is the sum of squares at wave s of the subjects also seen at t.
+    """
+    spread = np.sqrt(squares * squares.T)
+    filled, pairwise = _unit(products), _unit_diagonal(products / np.where(spread > 0, spread, np.inf))
     root = inverse_root(filled, SINGULAR)
     least = np.linalg.eigvalsh(root.T @ pairwise @ root)[0] if root.shape[1] == len(root) else -np.inf
     return filled + (pairwise - filled) * (1.0 if least >= 0.1 else 0.9 / (1 - least))
@@ -181,7 +185,8 @@ class UnstructuredQLS(Rule):
         return None if first is None else unbalanced_stage_two(sample, first)
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
-        own = own_correlation(sums[0], counts.pairs)
+        squares = np.diag(sums[0])[:, None] if counts.balanced else np.vstack(sums[1]).T ** 2 @ np.vstack(sums[2])
+        own = own_correlation(sums[0], squares)
         second = self._stages(sums, counts, own, scale) if counts.failures < _MOST_FAILURES else None
         if second is not None and np.linalg.eigvalsh(second)[0] >= SINGULAR:
             return Estimate(Dense(second))

@@ -16,10 +16,12 @@ from sklong._notes import warn
 from sklong._panel.frames import as_column, as_frame, column, locate, to_pandas, with_column
 from sklong._panel.keys import id_ranks, read_ids
 from sklong._panel.messages import check_number
+from sklong._panel.panel import MAIN
 from sklong._progress import progress
 from sklong._results.table import critical_value, tidy
 from sklong._wrappers import fit_arguments, fitted_model
 from sklong.exceptions import InferenceWarning
+from sklong.inference._delta import left_out
 
 _BATCH = 20  # resamples per task, so that the data travels to a worker less often
 
@@ -105,8 +107,20 @@ def bootstrap(
     unit = _ranks(ids["household"]) if "household" in ids else subject
 
     estimate = _as_series(model.params_ if statistic is None else statistic(fitted))
-    terms = model.params_[model.params_ != 0].index
-    job = _Job(estimator, X, y if hasattr(y, "iloc") else np.asarray(y), given, labels, subject, unit, statistic, terms)
+    if unit.max() < len(model._schema["codings"][MAIN]["terms"]):
+        raise ValueError("With no more subjects than coefficients, resamples are degenerate. Use more subjects.")
+    job = _Job(
+        estimator,
+        X,
+        y if hasattr(y, "iloc") else np.asarray(y),
+        given,
+        labels,
+        subject,
+        unit,
+        statistic,
+        _levels(model),
+        left_out(model),
+    )
     seeds = check_random_state(random_state).randint(2**31, size=n_resamples)
     batches = [seeds[at : at + _BATCH] for at in range(0, n_resamples, _BATCH)]
     done = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(_run)(job, batch) for batch in batches)
@@ -144,7 +158,8 @@ class _Job:
     subject: Array
     unit: Array  # what is resampled
     statistic: Callable[[Any], Any] | None
-    terms: pd.Index  # those that the full sample estimates
+    levels: dict[Any, Any]  # of the full sample
+    left_out: pd.Index
 
 
 def _run(job: _Job, seeds: Array) -> list[pd.Series | str]:
@@ -173,12 +188,18 @@ def _refit(job: _Job, rows: Array, copy: Array) -> pd.Series | str:
     arguments["groups"] = job.unit[rows] if "subject" in job.labels else ids["subject"]
     try:
         fitted = clone(job.estimator).fit(X, y, **fit_arguments(job.estimator, **arguments))
+        model = fitted_model(fitted)[0]
+        if not model.converged_:
+            return "The fit did not converge, or met separation."
+        recoded = any(job.levels.get(key, levels) != levels for key, levels in _levels(model).items())
+        if recoded or not left_out(model).isin(job.left_out).all():
+            return "A term was lost."
+        return _as_series(model.params_ if job.statistic is None else job.statistic(fitted))
     except ValueError as error:
         return str(error)
-    model = fitted_model(fitted)[0]
-    if not model.converged_:
-        return "The fit did not converge, or met separation."
-    if job.statistic is not None:
-        return _as_series(job.statistic(fitted))
-    lost = (model.params_ == 0) & model.std_errors_.isna() & model.params_.index.isin(job.terms)
-    return "A term was lost." if lost.any() else model.params_
+
+
+def _levels(model: Any) -> dict[Any, Any]:
+    """The categories of each column and factor. A coefficient means something else once they change."""
+    codings = model._schema["codings"].values()
+    return {key: levels for coding in codings for key, levels in (coding["levels"] | coding["factors"]).items()}

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sklong._core.arrays import Array
 from sklong._notes import warn
@@ -22,6 +23,13 @@ def warn_unconverged(model: Any) -> None:
             "See the notes of its summary().",
             InferenceWarning,
         )
+
+
+def left_out(model: Any) -> pd.Index:
+    """The coefficients that the fit set to 0 as constant or collinear."""
+    terms = [term for coding in model._schema["codings"].values() for term in coding["terms"]]
+    index = model.params_.index
+    return index[(model.params_ == 0) & model.std_errors_.isna() & index.get_level_values(-1).isin(terms)]
 
 
 def warn_rounding(variance: Array, noise: Array) -> None:

@@ -48,6 +48,15 @@ def _rebuilt(model: MarginalEstimator, X: Any, y: Any, *arguments: Any) -> Fitte
     return fitted
 
 
+def _outcomes(fitted: Fitted) -> bytes:
+    """Which rows were fitted, and their outcomes on the model's scale."""
+    assert isinstance(fitted.blocks, LocalBlocks) and fitted.panel is not None
+    y = np.empty(len(fitted.panel))
+    for block in fitted.blocks.blocks:
+        y[block.rows] = block.y
+    return fitted.panel.in_input_order(y).tobytes()
+
+
 def standardised(model: MarginalEstimator, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Any, Any]:
     """A panel, its response residuals, and their standard deviations at unit scale."""
     if y is None:
@@ -186,9 +195,11 @@ def qic(
             {"cic": trace, "quasi_likelihood": quasi, "n_params": fitted.basis.rank},
             fitted.fit.scale,
         )
-        states[name] = (model._state["family"], model._state["dispersion"], model.n_rows_, model.scale)
+        states[name] = (model._state["family"], model._state["dispersion"], _outcomes(fitted), model.scale)
     if len({state[:3] for state in states.values()}) != 1:
-        raise ValueError("The models must share their rows, their family and, if negative binomial, a dispersion=.")
+        raise ValueError(
+            "The models must share their rows, their outcomes, their family and, if negative binomial, a dispersion=."
+        )
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), tupleize_cols=False))
     largest = list(rows)[int(table["n_params"].argmax())]
     family, _, _, fixed = states[largest]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sklong._core.arrays import Array, sum_by
+from sklong._notes import warn
 from sklong._panel import values
 from sklong._panel.coding import is_factor
 from sklong._panel.frames import as_column, as_frame, column, has, locate, with_column
@@ -16,7 +17,8 @@ from sklong._panel.new_rows import conform
 from sklong._panel.weights import read_weights
 from sklong._results.table import exponentiated, nested_index, tidy
 from sklong._wrappers import fitted_model
-from sklong.inference._delta import delta, outcome_names, predicted, read_rows
+from sklong.exceptions import InferenceWarning
+from sklong.inference._delta import delta, left_out, outcome_names, predicted, read_rows
 
 Effect = Callable[[Array], Array]  # from parameters to (groups, outcomes)
 
@@ -85,8 +87,15 @@ def marginal_effects(
         share = weight / np.bincount(cell, weight)[cell]
     setting = _Setting(estimator, X, groups, time, used, cell, share, len(cells))
 
+    if len(gone := left_out(model)):
+        warn(
+            f"The fit left out {listing(gone)}. The data do not determine any effect that involves these terms, and "
+            "here they count as 0. Drop or merge them, and fit again.",
+            InferenceWarning,
+        )
     if variables is None:
-        wanted = dict.fromkeys(_covariates(model, frame, transformed=rows is not X))
+        candidates = _covariates(model, frame, transformed=rows is not X)
+        wanted = {label: None for label in candidates if rows is X or setting.reads(column(frame, label))}
     else:
         given = variables if isinstance(variables, Mapping) else dict.fromkeys(_listed(variables))
         wanted = {locate(frame, named, key, "variables"): chosen for key, chosen in given.items()}
@@ -124,10 +133,20 @@ class _Setting:
         panel, share = read_rows(model, rows, self.groups, self.time), self.share[:, None]
         return lambda params: sum_by(self.cell, predicted(model, panel, params)[self.used] * share, self.n_cells)
 
+    def reads(self, series: pd.Series) -> bool:
+        """Whether shuffling a column changes any prediction."""
+        shuffled = series.array.take(np.random.default_rng(0).permutation(len(series)))
+        found = []
+        for X in (self.X, with_column(self.X, series.name, shuffled)):
+            model, rows = fitted_model(self.estimator, X)
+            found.append(predicted(model, read_rows(model, rows, self.groups, self.time), model._uncertain()[0]))
+        return not np.allclose(found[0], found[1], rtol=1e-12, atol=0, equal_nan=True)
+
     def slope(self, series: pd.Series, step: float) -> Effect:
         """By central differences that stay within the observed range, outside which a term may be undefined."""
         x = values.numbers(series, f"Column {show(series.name)}").astype(float)
-        step *= np.nanstd(x)
+        # The logarithm of a skewed covariate bends on the scale of its least value.
+        step *= np.clip(np.nanmin(x), 1e-5 * np.nanstd(x), np.nanstd(x)) if np.nanmin(x) > 0 else np.nanstd(x)
         low = np.clip(x - step / 2, np.nanmin(x), np.nanmax(x) - step)
         below, above = (self.average(series.name, end) for end in (low, np.minimum(low + step, np.nanmax(x))))
         return lambda params: (above(params) - below(params)) / step
@@ -143,7 +162,8 @@ def _effects(setting: _Setting, model: Any, series: pd.Series, chosen: Any, kind
             raise ValueError(f"{show(label)} is continuous, so kind={kind!r} has no values to set it to. {advice}")
         slope, params = setting.slope(series, 1e-4), model._uncertain()[0]
         near, wider = slope(params), setting.slope(series, 2e-4)(params)
-        if np.nanmax(np.abs(near - wider)) > 0.05 * np.nanmax(np.abs(near)) + 1e-9 / series.std():
+        rough = np.nanmax(np.abs(near - wider)) > 0.05 * np.nanmax(np.abs(near)) + 1e-9 / series.std()
+        if rough or (not near.any() and setting.reads(series)):
             raise ValueError(f"Predictions jump with {show(label)}, so it has no slope. {advice}")
         yield "slope", slope
         return

@@ -55,7 +55,8 @@ def marginal_intervals(
         margin = quantile * error / link.slope(eta, estimate)
         inside = np.isfinite(eta) & ~np.isinf(margin)
         ends = [np.where(inside, link.mean(eta + s * margin), estimate + s * quantile * error) for s in (-1, 1)]
-    low, high = np.clip(ends, 0, 1) if hasattr(model, "predict_proba") else ends
+    bounded = hasattr(model, "predict_proba") or getattr(model, "family", None) == "binomial"
+    low, high = np.clip(ends, 0, 1) if bounded else ends
     columns = {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
     index = X.index if isinstance(X, pd.DataFrame) else None
     tables = {

@@ -6,6 +6,7 @@ import pandas as pd
 
 from sklong._notes import warn
 from sklong._panel.messages import listing
+from sklong._panel.panel import MAIN
 from sklong._results.table import chi_square_test
 from sklong._wrappers import fitted_model
 from sklong.exceptions import InferenceWarning
@@ -59,14 +60,24 @@ def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
     if not df or statistic < -1e-3:
         cause = "the larger has the lower likelihood" if df else "they have the same number of parameters"
         raise ValueError(f"The models are not nested: {cause}. Compare their aic_ or bic_.")
-    if extra := [label for label in _columns(small) if label not in _columns(large)]:
+    if extra := [
+        label for part, labels in _parts(small).items() for label in labels if label not in _parts(large)[part]
+    ]:
         warn(
-            f"Only the smaller model uses {listing(extra)}. Unless it is still a special case of the larger, this "
-            "test is invalid: compare aic_ or bic_.",
+            f"Only the smaller model uses {listing(dict.fromkeys(extra))} where it does. Unless it is still a special "
+            "case of the larger, this test is invalid: compare aic_ or bic_.",
             InferenceWarning,
         )
     return chi_square_test(max(statistic, 0.0), df)
 
 
-def _columns(model: Any) -> list[Any]:
-    return list(dict.fromkeys(label for coding in model._schema["codings"].values() for label in coding["levels"]))
+def _parts(model: Any) -> dict[str, list[Any]]:
+    """The columns that each formula reads, and the structures that the model includes."""
+    columns = {name: list(coding["levels"]) for name, coding in model._schema["codings"].items()}
+    corr = model._state.get("corr", "independence")
+    structures = ["independence", corr, *(["exchangeable", "ar1"] if corr == "unstructured" else [])]
+    return {
+        "baseline_formula": columns[MAIN],
+        "corr": structures,
+        "constraint": [model._state.get("constraint")],
+    } | columns

@@ -123,6 +123,11 @@ def wald_test(estimator: Any, terms: Any, value: Any = 0.0) -> pd.Series:
         raise ValueError(f"value must be one number, or one for each of the {len(matrix)} hypotheses.")
     estimate, covariance = _moments(model, matrix)
     root, rank = inverse_root(covariance), np.linalg.matrix_rank(matrix)
+    if (
+        rank < len(matrix)
+        and np.linalg.matrix_rank(np.column_stack([matrix, np.broadcast_to(value, len(matrix))])) > rank
+    ):
+        raise ValueError("These hypotheses contradict each other. Leave out those that follow from the rest.")
     if root.shape[1] < rank:
         raise ValueError(
             f"The covariance of these {rank} combinations is degenerate (rank {root.shape[1]}), as with too few "
