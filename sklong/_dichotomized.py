@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklong._base.predictors import ROUTED, likeliest
 from sklong._core.arrays import Array
 from sklong._gee.estimators import GEEClassifier
+from sklong._notes import in_stock_scorer, refuse_cross_val_predict, warn
 from sklong._panel import targets
 from sklong._panel.cutoffs import apply_cutoffs, fit_cutoffs
 from sklong._panel.frames import as_frame, column, locate
@@ -21,6 +22,7 @@ from sklong._public import public
 from sklong._results.summary import Summary
 from sklong._storage import Stored
 from sklong._wrappers import innermost, is_joint, is_ours, unwrap
+from sklong.exceptions import DataWarning
 from sklong.metrics import make_scorer
 
 
@@ -153,6 +155,12 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
 
     def _outputs(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
         check_is_fitted(self)
+        if in_stock_scorer():
+            warn(
+                "scikit-learn's scorers and calibrators compare these predictions with the raw scores in y, not with "
+                "the events, and so are wrong. Use sklong.metrics.make_scorer, or the default score.",
+                DataWarning,
+            )
         known: list[Any] = [None] * len(self.estimators_)
         if observed is not None:
             if self._no_conditional:
@@ -170,6 +178,7 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
 
     def predict_proba(self, X: Any, *, observed: Any = None, groups: Any = None, time: Any = None) -> Any:
         """Probabilities of lying below and above the cutoff. ``observed`` holds raw scores."""
+        refuse_cross_val_predict(type(self).__name__, "Use sklong.model_selection.cross_val_proba.")
         parts = self._outputs(X, observed, groups, time)
         return parts[0] if len(parts) == 1 else parts
 

@@ -196,3 +196,39 @@ def test_a_saved_row_number_is_no_silent_covariate():
     read = pd.read_csv(io.StringIO(load("ohio").to_csv()))
     with pytest.warns(DataWarning, match="'Unnamed: 0' looks like an id or a row number"):
         GEEClassifier(subject="id", time="age").fit(read.drop(columns="wheeze"), read["wheeze"])
+
+
+@pytest.mark.parametrize("term", ["I(x1 - x1.mean())", "I(x1 / np.max(x1))", "I(x1 > x1.median())", "I(x1 / x1.std())"])
+def test_formulas_that_learn_without_remembering_are_refused(term):
+    with pytest.raises(ValueError, match=r"learns from all the rows.*center\(x\)"):
+        GEERegressor(formula=f"x2 + {term}").fit(DF, DF["real"])
+
+
+@pytest.mark.parametrize("formula", ["arm * {}", "np.exp({}) + arm", "np.clip({}, 0, 1)"])
+@pytest.mark.parametrize("name", ["`work.years`", "Q('work.years')"])
+def test_names_with_dots_in_formulas(formula, name):
+    dotted = DF.rename(columns={"x1": "work.years"})
+    model, plain = GEERegressor(formula=formula.format(name)), GEERegressor(formula=formula.format("x1"))
+    close(model.fit(dotted, DF["real"]).predict(dotted[:3]), plain.fit(DF, DF["real"]).predict(DF[:3]), 1e-10)
+
+
+def test_names_that_a_formula_cannot_use():
+    with pytest.raises(ValueError, match="cannot tell the columns 'a %', 'a #' apart"):
+        GEERegressor(formula="scale(`a %`) + scale(`a #`)").fit(
+            DF.rename(columns={"x1": "a %", "x2": "a #"}), DF["real"]
+        )
+    with pytest.raises(ValueError, match="Column 3 needs a name that is text"):
+        GEERegressor(formula="x2 + `3`").fit(DF.rename(columns={"x1": 3}), DF["real"])
+
+
+def test_a_later_time_takes_the_nearest_step_whatever_else_is_asked():
+    model = GEERegressor(subject="id", time="wave", formula="x1", corr="ar1").fit(DF, DF["real"])
+    rows = DF.drop_duplicates("id")[:2]
+    alone = model.predict(rows[:1].assign(wave=7), observed=[np.nan])
+    close(model.predict(rows.assign(wave=[7.2, 4.5]), observed=[np.nan] * 2)[:1], alone, 1e-12)
+
+
+def test_forecasts_that_cannot_reach_the_training_rows_warn():
+    model = GEERegressor(subject="id", formula="x1", corr="ar1").fit(DF[WAVE < 4], DF["real"][WAVE < 4])
+    with pytest.warns(DataWarning, match="are the marginal ones.*time="):
+        model.predict(DF[WAVE == 4], observed=DF["real"][WAVE == 4])

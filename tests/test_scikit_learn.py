@@ -8,6 +8,7 @@ import sklearn
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import ColumnTransformer
 from sklearn.inspection import permutation_importance
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import (
     GridSearchCV,
     GroupKFold,
@@ -18,7 +19,8 @@ from sklearn.model_selection import (
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from sklong import GEEClassifier
+from sklong import DichotomizedClassifier, GEEClassifier, QLSBinomial
+from sklong.exceptions import DataWarning
 from sklong.metrics import make_scorer
 from sklong.model_selection import compare, cross_val_proba
 from tests.cases import KEYS, panel
@@ -110,3 +112,13 @@ def test_compare_takes_pipelines_and_searches():
     table = compare({"bare": gee(), "pipeline": pipeline(), "search": search}, indexed, Y.to_numpy(), cv=GroupKFold(3))
     close(table.loc["pipeline"], table.loc["bare"], 1e-6)
     close(table.loc["search"], table.loc["bare"], 1e-12)
+
+
+def test_stock_tools_that_would_misread_y_are_stopped():
+    df = panel()
+    cut, counts = DichotomizedClassifier(GEEClassifier(formula="x1")), QLSBinomial(**KEYS, formula="x1", trials="n")
+    for model in (cut, counts):
+        with pytest.raises(ValueError, match="cross_val_predict turns y into ranks"):
+            cross_val_predict(model, df, df["successes"], cv=2, method="predict_proba", params={})
+    with pytest.warns(DataWarning, match="raw scores in y"):
+        get_scorer("accuracy")(cut.fit(df, df["count"]), df, df["count"])

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._core.arrays import Array
-from sklong._notes import recording
+from sklong._notes import recording, warn
 from sklong._panel.history import History, remember
 from sklong._panel.messages import check_choice, check_flag, check_number, listing, show
 from sklong._panel.new_rows import read_new
@@ -19,6 +19,7 @@ from sklong._panel.reading import Spec, read_training
 from sklong._results.summary import Summary
 from sklong._results.table import critical_value, exponentiated, tidy
 from sklong._storage import Stored
+from sklong.exceptions import DataWarning
 
 Self = TypeVar("Self", bound="PanelEstimator")
 
@@ -206,6 +207,12 @@ class PanelEstimator(Stored, BaseEstimator):
         elif observed is None:
             parts = self._marginal(panel, self.params_.to_numpy())
         else:
+            if self._schema["has_subject"] and not self._schema["has_time"] and 1 < len(panel) == panel.n_subjects:
+                warn(
+                    "Without times, no training row counts as earlier, and no subject has two rows here, so these "
+                    "conditional predictions are the marginal ones. Name the time column in time=.",
+                    DataWarning,
+                )
             parts = self._conditional(panel)
         return [panel.in_input_order(part) for part in parts]
 

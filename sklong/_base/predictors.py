@@ -9,6 +9,7 @@ from sklearn.metrics import r2_score
 
 from sklong._base.estimator import PanelEstimator
 from sklong._core.arrays import Array
+from sklong._notes import refuse_cross_val_predict
 from sklong._panel import ranges, targets
 from sklong._panel.frames import as_column, as_frame, to_pandas
 from sklong._panel.reading import Spec
@@ -180,4 +181,5 @@ class ProportionRegressor(PanelRegressor):
         -------
         ndarray of shape (n_rows, 2)
         """
+        refuse_cross_val_predict(type(self).__name__, 'Use method="predict".')
         return two_columns(self._outputs(X, observed, groups, time)[0])

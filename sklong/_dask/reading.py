@@ -14,7 +14,8 @@ from sklong._dask.partitions import KEY, WEIGHT, Y, by_subject, joined
 from sklong._dask.parts import Parts
 from sklong._notes import note
 from sklong._panel import values
-from sklong._panel.coding import MAX_TERMS, apply_coding, wrapped_in_c
+from sklong._panel.coding import MAX_TERMS
+from sklong._panel.formulas import wrapped_in_c
 from sklong._panel.frames import column, locate
 from sklong._panel.keys import refuse_empty
 from sklong._panel.messages import count, listing
@@ -145,8 +146,7 @@ def _example_panel(plan: Plan, examples: pd.DataFrame, n_rows: int) -> Panel:
     schema, coding = panel.schema, panel.schema["codings"][MAIN]
     schema["subject"], schema["has_subject"] = keys["subject"], keys["subject"] is not None
     schema["time"], schema["has_time"] = keys["time"], keys["time"] is not None
-    alone = np.vstack([apply_coding(coding, examples.iloc[[at]]).take(np.array(0)) for at in (0, -1)])
-    if any(coding["transforms"].values()) or not np.allclose(alone, panel.matrix()[[0, -1]]):
+    if any(coding["transforms"].values()):
         raise ValueError(
             f"The formula {coding['formula']!r} learns from all the rows, as center, scale, poly and splines do, which "
             "cannot be done partition by partition. Compute such columns with Dask first."

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklong._base.checks import check_solution, clustered_covariance, on_terms
 from sklong._base.predictors import JointClassifier
 from sklong._core.arrays import Array
-from sklong._notes import called_from, note, warn
+from sklong._notes import in_stock_scorer, note, warn
 from sklong._ordinal import labels, predicting, preparing
 from sklong._ordinal.fitting import Fit, Problem, fit_ordinal, subject_scores
 from sklong._ordinal.forecast import wave_matrices
@@ -260,7 +260,7 @@ class OrdinalGEEClassifier(JointClassifier):
 
     def _probabilities(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
         parts = self._outputs(X, observed, groups, time)
-        if (hazard := labels.unsorted(self._schema)) and called_from("sklearn.utils._response"):  # a stock scorer
+        if (hazard := labels.unsorted(self._schema)) and in_stock_scorer():
             warn(hazard, DataWarning)
         return parts
 

@@ -2,10 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, TypedDict
 
 import numpy as np
@@ -15,7 +14,8 @@ from pandas.api import types
 from sklong._core.arrays import Array
 from sklong._notes import warn
 from sklong._panel import values
-from sklong._panel.frames import absent, column, first_row, has
+from sklong._panel.formulas import may_pool_rows, most_terms, parse, wrapped_in_c
+from sklong._panel.frames import column, first_row
 from sklong._panel.messages import count, listing, show
 from sklong.exceptions import DataWarning
 
@@ -23,8 +23,6 @@ INTERCEPT = "Intercept"
 MAX_TEXT_LEVELS = 200  # for a column of plain text
 MAX_TERMS = 2000
 MAX_CELLS = 2**31  # rows times terms
-# A name in Q(), in backticks or bare; not one in a string, after a dot, called, or used as a keyword.
-_NAME = re.compile(r"""Q\(['"](.+?)['"]\)|`(.+?)`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))""")
 
 
 class Coding(TypedDict):
@@ -55,47 +53,6 @@ class Columns:
         return out
 
 
-@lru_cache(maxsize=256)
-def _parse(formula: str, intercept: bool) -> Any:
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
-    try:
-        parsed = Formula(formula)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(
-            f"The formula {formula!r} cannot be read: {reason} Put a name with spaces between backticks."
-        ) from error
-    if not isinstance(parsed, Sequence):
-        raise ValueError(
-            f"The formula {formula!r} must be one right-hand side, such as 'age * smoke'. The outcome is fit's y, "
-            "and subject= takes the place of a grouping term."
-        )
-    return parsed if intercept else Formula([term for term in parsed if str(term) != "1"])
-
-
-def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequence[str] = ()) -> list[Hashable]:
-    """The columns and index levels that a formula reads, in the order of X, after any of `provided`."""
-    if not isinstance(formula, str):
-        raise ValueError(f"{role} must be text, such as 'age * smoke'; got {show(formula)}.")
-    parsed = _parse(formula, True)
-    names = {str(name) for name in parsed.required_variables}
-    # formulaic's list leaves out what stateful transforms and Q() read, and columns named like a transform.
-    for term in parsed:
-        for factor in term.factors:
-            names |= _mentioned(factor.expr, frame, provided)
-    for name in sorted(names):
-        if not has(frame, name) and name not in provided and not has(frame, name.partition(".")[0]):
-            raise ValueError(absent(frame, name, f"{name!r} in {role}={formula!r}"))
-    return [label for label in dict.fromkeys([*provided, *frame.columns, *frame.index.names]) if label in names]
-
-
-def _mentioned(expression: str, frame: pd.DataFrame, provided: Sequence[str]) -> set[str]:
-    words = _NAME.findall(expression)
-    return {word for word in (expression, *map("".join, words)) if has(frame, word) or word in provided}
-
-
 def fit_coding(
     frame: pd.DataFrame, labels: list[Hashable], formula: str | None, intercept: bool
 ) -> tuple[Coding, Columns]:
@@ -113,15 +70,36 @@ def fit_coding(
         columns = apply_coding(coding, frame)
     else:
         columns = _evaluate_formula(coding, frame, learn=True)
+        _require_repeatable(coding, frame, columns)
     if len(set(coding["terms"])) < len(coding["terms"]):
         repeated = pd.Index(coding["terms"])
         raise ValueError(f"Two terms would be named {repeated[repeated.duplicated()][0]!r}. Rename that column of X.")
     return coding, columns
 
 
+def _require_repeatable(coding: Coding, frame: pd.DataFrame, columns: Columns) -> None:
+    """Refuse a formula that would code a row differently among other rows."""
+    formula = coding["formula"] or ""
+    plain = pd.Index([re.sub(r"\W", "_", str(label)) for label in coding["levels"]])
+    if plain.has_duplicates and any(coding["transforms"].values()):  # formulaic files what it learns under that name
+        alike = [label for label, same in zip(coding["levels"], plain.duplicated(keep=False), strict=True) if same]
+        raise ValueError(f"The formula's transforms cannot tell the columns {listing(alike)} apart. Rename one.")
+    doubtful = [columns.arrays[at[0]] for term, at in coding["groups"].items() if at and may_pool_rows(term)]
+    for rows in np.unique([pick(array) for array in doubtful for pick in (np.argmin, np.argmax)])[:, None]:
+        try:
+            again = apply_coding(coding, frame.iloc[rows]).take(np.array([0]))
+        except ValueError:
+            again = np.array(np.nan)
+        if not np.allclose(again, columns.take(rows), rtol=1e-9, atol=0):
+            raise ValueError(
+                f"The formula {formula!r} learns from all the rows, as x.mean() does, so it would mean something else "
+                "on the rows to predict. Use center(x) or scale(x), which remember, or add the column to X."
+            )
+
+
 def _plain_sum(coding: Coding) -> list[str] | None:
     """The terms of a formula that only adds up numeric columns, which then need no copy. "1" is the intercept."""
-    factors = [term.factors for term in _parse(coding["formula"], coding["intercept"])]
+    factors = [term.factors for term in parse(coding["formula"], coding["intercept"])]
     if any(len(parts) > 1 for parts in factors) or "1" in coding["levels"]:
         return None
     names = [parts[0].expr for parts in factors]
@@ -159,11 +137,6 @@ def _levels(series: pd.Series, formula: str | None) -> list[Any] | None:
         warn(f"{found}, and each gets a coefficient. {cure} If that is meant, name it in formula=.", DataWarning)
     values.warn_near_duplicates(levels, what)
     return levels
-
-
-def wrapped_in_c(formula: str, name: str) -> bool:
-    starts = (f"C({name})", f"C({name},", f"C(`{name}`")
-    return any(factor.expr.startswith(starts) for term in _parse(formula, True) for factor in term.factors)
 
 
 def is_factor(coding: Coding, label: Hashable) -> bool:
@@ -244,9 +217,9 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
     from formulaic.parser.types import Factor
 
     formula = coding["formula"] or ""
-    parsed, data = _parse(formula, coding["intercept"]), _plain_frame(coding, frame)
+    parsed, data = parse(formula, coding["intercept"]), _plain_frame(coding, frame)
     if learn:
-        _check_size(_most_terms(parsed, data), len(data), f"The formula {formula!r}")
+        _check_size(most_terms(parsed, data), len(data), f"The formula {formula!r}")
     if not len(parsed):
         return Columns([], False, [])
     encoders = {
@@ -292,16 +265,3 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
             "zero would be. Change the formula, or leave those rows out."
         )
     return Columns(coding["terms"], coding["intercept"], list(array.T))
-
-
-def _most_terms(parsed: Any, data: pd.DataFrame) -> int:
-    """About how many terms a formula makes, found before any is built."""
-    total = 0
-    for term in parsed:
-        width = 1
-        for factor in term.factors:
-            for label in _mentioned(factor.expr, data, ()):
-                if factor.expr.startswith("C(") or (factor.expr == label and values.is_categorical(data[label])):
-                    width *= max(data[label].nunique() - 1, 1)
-        total += width
-    return total

@@ -10,8 +10,9 @@ from sklong._core.arrays import Array
 from sklong._core.survey import Clusters, Replicates
 from sklong._notes import note, warn
 from sklong._panel import targets
-from sklong._panel.coding import Coding, Columns, fit_coding, formula_columns
+from sklong._panel.coding import Coding, Columns, fit_coding
 from sklong._panel.design import design_columns, read_design
+from sklong._panel.formulas import formula_columns
 from sklong._panel.frames import as_column, as_frame, column, locate
 from sklong._panel.keys import key_column, positions_within, read_ids, refuse_empty, sort_order
 from sklong._panel.messages import count, show

@@ -137,7 +137,7 @@ def _step(times: Array) -> float | None:
 def place(grid: Grid, times: Array) -> Array:
     """The wave of each time: an integer array, unless some time falls between two waves.
 
-    Times outside the grid extend it: at its step where it is even, otherwise by one wave per distinct time.
+    Times outside the grid extend it: to the nearest step where it is even, otherwise by one wave per distinct time.
     """
     codes, values = pd.factorize(times)
     size = len(grid["times"])
@@ -147,9 +147,11 @@ def place(grid: Grid, times: Array) -> Array:
     step = _step(known) if size > 1 or grid["kind"] == "labels" else None
     for outside, edge, sign in ((values > known[-1], size - 1, 1), (values < known[0], 0, -1)):
         distance = np.abs(values[outside] - known[edge])
-        beyond = np.argsort(np.argsort(distance)) + 1.0
-        if step is not None and (np.abs(distance / step - np.round(distance / step)) < 1e-4).all():
-            beyond = distance / step
+        order = np.argsort(distance)
+        rank = np.arange(1.0, len(order) + 1)
+        nearest = rank if step is None else np.round(distance[order] / step)
+        beyond = np.empty(len(order))
+        beyond[order] = rank + np.maximum.accumulate(np.maximum(nearest - rank, 0))  # no two times share a wave
         waves[outside] = edge + sign * beyond
     whole = np.round(waves)
     return (whole.astype(np.int64) if (np.abs(waves - whole) < 1e-4).all() else waves)[codes]
