@@ -40,8 +40,14 @@ def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequ
     """The columns and index levels that a formula reads, in the order of X, after any of `provided`."""
     if not isinstance(formula, str):
         raise ValueError(f"{role} must be text, such as 'age * smoke'; got {show(formula)}.")
+    for label in frame.columns:
+        if not isinstance(label, str) and f"`{label}`" in formula:
+            raise ValueError(f"Column {label} needs a name that is text to be in a formula. Use X.rename(columns=str).")
     parsed = parse(formula, True)
-    names = {str(name) for name in parsed.required_variables}
+    try:
+        names = {str(name) for name in parsed.required_variables}
+    except SyntaxError:  # formulaic 1.1 cannot list a name between backticks inside a call
+        names = set()
     # formulaic's list leaves out what stateful transforms and Q() read, and columns named like a transform.
     for term in parsed:
         for factor in term.factors:
@@ -49,10 +55,6 @@ def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequ
     for name in sorted(names):
         dotted = has(frame, name.partition(".")[0]) or any(other.startswith(f"{name}.") for other in names)
         if not has(frame, name) and name not in provided and not dotted:
-            if name in map(str, frame.columns):
-                raise ValueError(
-                    f"Column {name} needs a name that is text to be in a formula. Use X.rename(columns=str)."
-                )
             raise ValueError(absent(frame, name, f"{name!r} in {role}={formula!r}"))
     return [label for label in dict.fromkeys([*provided, *frame.columns, *frame.index.names]) if label in names]
 
