@@ -15,6 +15,8 @@ from sklong._panel.messages import count, listing
 from sklong._panel.panel import Panel
 from sklong.exceptions import DataWarning, InferenceWarning
 
+FEW_SUBJECTS = 40  # below this, a summary says that robust standard errors tend to be too small
+
 
 def warn_collinear(terms: Sequence[Any], kept: Array, where: str = "") -> None:
     if not kept.all():

@@ -53,9 +53,12 @@ def cross_products(flat: Array) -> Array:
     return out
 
 
-def to_correlation(covariance: Array) -> Array:
-    spread = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(spread, spread)
+def to_correlation(matrix: Array) -> Array:
+    """A covariance as a correlation. A variable with no variance is uncorrelated with the rest."""
+    spread = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), np.inf))
+    out = matrix / np.outer(spread, spread)
+    np.fill_diagonal(out, 1.0)
+    return (out + out.T) / 2
 
 
 def repair_correlation(matrix: Array) -> tuple[Array, bool]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklong._base.checks import checked_refits, clustered_covariance, too_few_subjects
+from sklong._base.checks import FEW_SUBJECTS, checked_refits, clustered_covariance, too_few_subjects
 from sklong._core import sandwich
 from sklong._core.arrays import Array
 from sklong._core.basis import Basis
@@ -16,7 +16,6 @@ from sklong._panel.panel import Panel
 from sklong.exceptions import InferenceWarning
 
 COV_TYPES = ("robust", "model", "mancl_derouen", "kauermann_carroll", "fay_graubard", "jackknife")
-FEW_SUBJECTS = 40
 EXACT_JACKKNIFE = 5_000_000  # the most subjects times rows for which the jackknife refits
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
-from sklong._base.checks import check_solution, clustered_covariance, on_terms
+from sklong._base.checks import FEW_SUBJECTS, check_solution, clustered_covariance, on_terms
 from sklong._base.predictors import JointClassifier
 from sklong._core.arrays import Array
 from sklong._notes import in_stock_scorer, note, warn
@@ -23,8 +23,6 @@ from sklong._panel.reading import Spec
 from sklong._progress import iteration_log
 from sklong._public import public
 from sklong.exceptions import DataWarning
-
-FEW_UNITS = 40
 
 
 @public("sklong")
@@ -191,8 +189,8 @@ class OrdinalGEEClassifier(JointClassifier):
         else:
             covariance, df, described = clustered_covariance(panel, scores @ bread, solution.params, refit, size)
             units = panel.n_subjects if panel.household is None else panel.household.max() + 1
-            if panel.survey is None and units < FEW_UNITS:
-                note(f"With under {FEW_UNITS} independent units the robust standard errors tend to be too small.")
+            if panel.survey is None and units < FEW_SUBJECTS:
+                note(f"With under {FEW_SUBJECTS} independent units the robust standard errors tend to be too small.")
         params = back @ solution.params
         self.coef_, self.intercept_, self.thresholds_ = labels.linear_attributes(panel.schema, self.link, params)
         self.association_ = labels.association_table(

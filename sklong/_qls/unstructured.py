@@ -9,7 +9,7 @@ import numpy as np
 from sklong._core.arrays import Array
 from sklong._core.blocks import Block, Blocks
 from sklong._core.correlation import Dense
-from sklong._core.linalg import SINGULAR, inverse_root
+from sklong._core.linalg import SINGULAR, inverse_root, to_correlation
 from sklong._core.marginal import Estimate, Rule
 from sklong._gee.moments import by_wave
 
@@ -26,14 +26,6 @@ def _root(matrix: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
 
 
-def _unit(matrix: Array) -> Array:
-    """A covariance as a correlation. A wave with no variance is uncorrelated with the rest."""
-    spread = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), np.inf))
-    out = matrix / np.outer(spread, spread)
-    np.fill_diagonal(out, 1.0)
-    return (out + out.T) / 2
-
-
 def whittle(products: Array) -> Array | None:
     """The correlation matrix R for which R Λ R = `products` with Λ diagonal, or None if it is all but singular."""
     diagonal = np.diag(products)
@@ -44,12 +36,12 @@ def whittle(products: Array) -> Array | None:
         root = _root(products * np.outer(spread, spread))
         change, diagonal = np.abs(np.diag(root) / diagonal - 1).max(), np.diag(root)
         if change < 1e-12:
-            return _unit(root)
+            return to_correlation(root)
     return None
 
 
 def balanced_stages(products: Array) -> Array | None:
-    if np.linalg.eigvalsh(_unit(products))[0] < SINGULAR or (first := whittle(products)) is None:
+    if np.linalg.eigvalsh(to_correlation(products))[0] < SINGULAR or (first := whittle(products)) is None:
         return None
     return _unit_diagonal((first * np.linalg.solve(first**2, np.ones(len(first)))) @ first)
 
@@ -131,7 +123,7 @@ def own_correlation(products: Array, squares: Array) -> Array:
     ``squares[s, t]`` is the sum of squares at wave s of the subjects also seen at t.
     """
     spread = np.sqrt(squares * squares.T)
-    filled, pairwise = _unit(products), _unit_diagonal(products / np.where(spread > 0, spread, np.inf))
+    filled, pairwise = to_correlation(products), _unit_diagonal(products / np.where(spread > 0, spread, np.inf))
     root = inverse_root(filled, SINGULAR)
     least = np.linalg.eigvalsh(root.T @ pairwise @ root)[0] if root.shape[1] == len(root) else -np.inf
     return filled + (pairwise - filled) * (1.0 if least >= 0.1 else 0.9 / (1 - least))
@@ -139,7 +131,7 @@ def own_correlation(products: Array, squares: Array) -> Array:
 
 @dataclass
 class _Counts:
-    pairs: Array  # (waves, waves) weighted counts
+    weight: float  # of the subjects at the fullest wave
     balanced: bool
     failures: int = 0
 
@@ -149,18 +141,18 @@ class UnstructuredQLS(Rule):
     n_waves: int
     by_pattern = True
 
-    def _pairs(self, block: Block) -> tuple[Array, int]:
-        spread = by_wave(block, np.sqrt(block.weights), self.n_waves)
-        return spread @ spread.T, int(len(block.y) < self.n_waves and block.weights.any())
+    def _attendance(self, block: Block) -> tuple[Array, int]:
+        weights = by_wave(block, block.weights, self.n_waves).sum(axis=1)
+        return weights, int(len(block.y) < self.n_waves and block.weights.any())
 
     def prepare(self, blocks: Blocks) -> Any:
-        pairs, incomplete = blocks.total(self._pairs)
+        weights, incomplete = blocks.total(self._attendance)
         if incomplete and self.n_waves > MAX_UNBALANCED:
             raise ValueError(
                 f"There are {self.n_waves} waves and some subjects miss some; the limit for QLS with "
                 f"corr='unstructured' is then {MAX_UNBALANCED}. Group the times, or use another corr."
             )
-        return _Counts(pairs, not incomplete)
+        return _Counts(weights.max(), not incomplete)
 
     def sums(self, block: Block, residual: Array, counts: Any) -> tuple[Any, ...]:
         spread, weight = by_wave(block, residual, self.n_waves), block.weights[0]
@@ -178,10 +170,10 @@ class UnstructuredQLS(Rule):
         if counts.balanced:
             return balanced_stages(sums[0])
         # A vanishing share of uncorrelated vectors settles the pairs of waves that no subject has.
-        size, share = self.n_waves, 1e-11 * counts.pairs.max()
+        size, share = self.n_waves, 1e-11 * counts.weight
         extra = np.sqrt(share * scale) * np.eye(size), np.ones((size, size), dtype=bool), np.full(size, share / size)
         sample = Sample(*(np.concatenate([*parts, more]) for parts, more in zip(sums[1:], extra, strict=True)))
-        first = unbalanced_stage_one(sample, _unit(_root(own + 1e-3 * np.eye(size))))
+        first = unbalanced_stage_one(sample, to_correlation(_root(own + 1e-3 * np.eye(size))))
         return None if first is None else unbalanced_stage_two(sample, first)
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
@@ -195,4 +187,4 @@ class UnstructuredQLS(Rule):
         if least >= SINGULAR:
             return Estimate(Dense(own), remark=_FALLBACK)
         fault = "it is singular, as when there are hardly more subjects than waves"
-        return Estimate(Dense(_unit(own + (SINGULAR - least) * np.eye(len(own)))), fault, _FALLBACK)
+        return Estimate(Dense(to_correlation(own + (SINGULAR - least) * np.eye(len(own)))), fault, _FALLBACK)
