@@ -37,6 +37,7 @@ models = {
 }
 print("Five folds of men. Marginal: covariates only. Conditional: also each man's earlier years.")
 print(compare(models, X, Y, cv=cv, groups=df["id"]).round(3).to_string())
+print("GEE's correlation was chosen for union on these same folds, which flatters that row a little.")
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 4.5), layout="constrained")
 for ax, response in zip(axes, Y, strict=True):
