@@ -31,28 +31,6 @@ from sklong.exceptions import CorrelationWarning
 # The most waves for each structure that counts them; None is no limit.
 WAVE_LIMITS = {"ar1": None, "tridiagonal": 1000, "toeplitz": 1000, "fixed": 1000, "unstructured": 200}
 
-ARGUMENTS = """\
-df_correction : bool, default=True
-    Take the number of coefficients off the divisors of the scale and of moment estimates of correlation, as R's gee
-    does. ``False`` follows geepack.
-scale : float, optional
-    A fixed scale for the model-based covariance. By default it is estimated, for every family.
-l2 : float, default=0.0
-    A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
-cov_type : str, default="robust"
-    ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``
-    or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom."""
-
-ATTRIBUTES = """\
-coef_, intercept_ : ndarray or float
-    The coefficients on the coded terms, shaped as in scikit-learn's linear models.
-working_correlation_ : ndarray of shape (n_waves, n_waves)
-    In the order of ``waves_``.
-alpha_ : float or None
-    The correlation's parameter, if it has just one. Under markov it is the correlation one unit of time apart.
-scale_ : float
-    The scale, φ."""
-
 
 class State(TypedDict):
     """Plain data: it is part of the stored format."""

@@ -15,19 +15,6 @@ from sklong._panel.messages import check_number, listing, show
 from sklong._panel.panel import Schema
 from sklong._public import public
 
-_TEXTS = {
-    "corr_arguments": """\
-corr : str or array-like, default="independence"
-    The working correlation: ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"markov"`` (decays with elapsed
-    time), ``"toeplitz"``, ``"unstructured"``, or a fixed matrix with one row per wave. A DataFrame is matched to the
-    waves by its labels, and may cover more of them.
-max_lag : int, optional
-    Under toeplitz, the correlation is zero past this lag. By default every lag is estimated.""",
-    "marginal_arguments": base.ARGUMENTS,
-    "marginal_attributes": base.ATTRIBUTES,
-    "family_arguments": outcomes.FAMILY_ARGUMENTS,
-}
-
 
 class _GEE(base.MarginalEstimator):
     _method = "GEE"
@@ -93,7 +80,7 @@ def _fixed_matrix(corr: Any, waves: pd.Index) -> Array:
     return (matrix + matrix.T) / 2
 
 
-@public("sklong", **_TEXTS)
+@public("sklong")
 class GEEClassifier(outcomes.MarginalClassifier, _GEE):
     """Generalised estimating equations for a binary outcome.
 
@@ -102,21 +89,75 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
 
     Parameters
     ----------
-    {data arguments}
-    {corr arguments}
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
+    corr : str or array-like, default="independence"
+        The working correlation: ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"markov"`` (decays with elapsed
+        time), ``"toeplitz"``, ``"unstructured"``, or a fixed matrix with one row per wave. A DataFrame is matched to the
+        waves by its labels, and may cover more of them.
+    max_lag : int, optional
+        Under toeplitz, the correlation is zero past this lag. By default every lag is estimated.
     link : {"logit", "probit", "cloglog", "log", "identity"}, default="logit"
         The link between the probability and the linear predictor.
-    {marginal arguments}
-    {design argument}
-    {history argument}
-    {solver arguments}
+    df_correction : bool, default=True
+        Take the number of coefficients off the divisors of the scale and of moment estimates of correlation, as R's gee
+        does. ``False`` follows geepack.
+    scale : float, optional
+        A fixed scale for the model-based covariance. By default it is estimated, for every family.
+    l2 : float, default=0.0
+        A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
+    cov_type : str, default="robust"
+        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``
+        or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
+    keep_history : bool, default=True
+        Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
 
     Attributes
     ----------
     classes_ : ndarray of shape (2,)
         The sorted labels. The second is the event.
-    {marginal attributes}
-    {result attributes}
+    coef_, intercept_ : ndarray or float
+        The coefficients on the coded terms, shaped as in scikit-learn's linear models.
+    working_correlation_ : ndarray of shape (n_waves, n_waves)
+        In the order of ``waves_``.
+    alpha_ : float or None
+        The correlation's parameter, if it has just one. Under markov it is the correlation one unit of time apart.
+    scale_ : float
+        The scale, φ.
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
 
     Examples
     --------
@@ -170,26 +211,90 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         self.verbose = verbose
 
 
-@public("sklong", **_TEXTS)
+@public("sklong")
 class GEERegressor(outcomes.MarginalRegressor, _GEE):
     """Generalised estimating equations for real values, counts, positive values and proportions.
 
     Parameters
     ----------
-    {data arguments}
-    {corr arguments}
-    {family arguments}
-    {marginal arguments}
-    {design argument}
-    {history argument}
-    {solver arguments}
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
+    corr : str or array-like, default="independence"
+        The working correlation: ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"markov"`` (decays with elapsed
+        time), ``"toeplitz"``, ``"unstructured"``, or a fixed matrix with one row per wave. A DataFrame is matched to the
+        waves by its labels, and may cover more of them.
+    max_lag : int, optional
+        Under toeplitz, the correlation is zero past this lag. By default every lag is estimated.
+    family : {"gaussian", "poisson", "negative_binomial", "gamma", "binomial"}, default="gaussian"
+        The variance function.
+    link : str, optional
+        By default the first of: identity, log, inverse (gaussian); log, identity (poisson, negative_binomial); log,
+        inverse, identity (gamma); logit, probit, cloglog, log, identity (binomial).
+    offset, exposure : str, optional
+        Columns added to the linear predictor: the offset as it is, the exposure as its logarithm.
+    trials : str, optional
+        For the binomial family, the column of trials. y then holds successes or proportions; predictions are proportions.
+    dispersion : float, optional
+        k in the negative binomial's variance μ + kμ². By default it is estimated under independence.
+    df_correction : bool, default=True
+        Take the number of coefficients off the divisors of the scale and of moment estimates of correlation, as R's gee
+        does. ``False`` follows geepack.
+    scale : float, optional
+        A fixed scale for the model-based covariance. By default it is estimated, for every family.
+    l2 : float, default=0.0
+        A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
+    cov_type : str, default="robust"
+        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``
+        or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
+    keep_history : bool, default=True
+        Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
 
     Attributes
     ----------
-    {marginal attributes}
+    coef_, intercept_ : ndarray or float
+        The coefficients on the coded terms, shaped as in scikit-learn's linear models.
+    working_correlation_ : ndarray of shape (n_waves, n_waves)
+        In the order of ``waves_``.
+    alpha_ : float or None
+        The correlation's parameter, if it has just one. Under markov it is the correlation one unit of time apart.
+    scale_ : float
+        The scale, φ.
     dispersion_ : float
         For the negative binomial family only.
-    {result attributes}
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
 
     Examples
     --------

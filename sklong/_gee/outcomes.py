@@ -13,19 +13,6 @@ from sklong._panel.messages import check_choice, check_number
 from sklong._panel.panel import Panel
 from sklong._panel.reading import Spec
 
-FAMILY_ARGUMENTS = """\
-family : {"gaussian", "poisson", "negative_binomial", "gamma", "binomial"}, default="gaussian"
-    The variance function.
-link : str, optional
-    By default the first of: identity, log, inverse (gaussian); log, identity (poisson, negative_binomial); log,
-    inverse, identity (gamma); logit, probit, cloglog, log, identity (binomial).
-offset, exposure : str, optional
-    Columns added to the linear predictor: the offset as it is, the exposure as its logarithm.
-trials : str, optional
-    For the binomial family, the column of trials. y then holds successes or proportions; predictions are proportions.
-dispersion : float, optional
-    k in the negative binomial's variance μ + kμ². By default it is estimated under independence."""
-
 
 class MarginalClassifier(PanelClassifier, MarginalEstimator):
     def _family(self) -> str:

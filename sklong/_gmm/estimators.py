@@ -10,48 +10,8 @@ from sklong._panel.messages import check_choice
 from sklong._panel.panel import Panel
 from sklong._public import public
 
-_TEXTS = {
-    "gmm_arguments": """\
-moments : str, mask or dict, default="test"
-    Which moments to use, each pairing a covariate at wave s with the residual at wave t. Type ``"I"`` keeps all,
-    ``"II"`` s ≥ t (no feedback), ``"III"`` s = t and ``"IV"`` s ≤ t (no carry-over). ``"test"`` keeps s = t and those
-    that no test rejects. A mask is a square array of zeros and ones, or a DataFrame labelled by time, with t in rows
-    and s in columns. A dict gives each term or column its own choice. The intercept, and any term that a dict leaves
-    out, is of type III.
-significance : float, default=0.05
-    A tested moment is dropped if its p-value is below this, so a **larger** value is stricter.
-test_by : {"moment", "lag", "side"}, default="moment"
-    Test each moment by its correlation, as Yin (2012) does; or jointly all of a term's moments at one lag; or jointly
-    all with s < t and all with s > t, which picks a type. ``"side"`` gives by far the most honest intervals.
-first_step : {"gee", "identity"}, default="gee"
-    Where the weight matrix is first evaluated: at independence GEE, or at the minimum under an identity weight, which
-    depends on the covariates' units.
-steps : {"two", "iterated", "continuous"}, default="two"
-    Evaluate the weight matrix once, renew it until the estimate settles, or let it move within the objective.
-    Under a nonlinear link the first two may have no minimum; the third then stands in, with a warning.
-cov_type : {"windmeijer", "model", "bootstrap"}, default="windmeijer"
-    Allow for the weight matrix being estimated; take it as known; or resample subjects and repeat the whole fit,
-    selection included.
-n_resamples : int, default=200
-    Resamples for the bootstrap.
-random_state : int or Generator, optional
-    The bootstrap's seed.
-n_jobs : int, optional
-    The bootstrap's parallel jobs, as in joblib. The result does not depend on it.""",
-    "gmm_attributes": """\
-coef_, intercept_ : ndarray or float
-    The marginal coefficients, shaped as in scikit-learn's linear models.
-moment_tests_ : DataFrame
-    One row per covariate and pair of waves: ``term, residual_wave, covariate_wave, correlation, p_value, used``. The
-    test is NaN where it is impossible. Joint tests add ``joint_p_value``, which then decides ``used``.
-n_moments_ : int
-    Distinct moments: the rank of their covariance.
-hansen_j_, hansen_p_ : float
-    Hansen's test that all moments used are valid. The p-value is NaN unless moments outnumber coefficients.""",
-}
 
-
-@public("sklong", **_TEXTS)
+@public("sklong")
 class GMMClassifier(PanelClassifier, GMMEstimator):
     """The generalised method of moments for a binary outcome with time-dependent covariates.
 
@@ -60,18 +20,82 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
 
     Parameters
     ----------
-    {data arguments}
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
     link : {"logit", "probit"}, default="logit"
         The link between the probability and the linear predictor.
-    {gmm arguments}
-    {solver arguments}
+    moments : str, mask or dict, default="test"
+        Which moments to use, each pairing a covariate at wave s with the residual at wave t. Type ``"I"`` keeps all,
+        ``"II"`` s ≥ t (no feedback), ``"III"`` s = t and ``"IV"`` s ≤ t (no carry-over). ``"test"`` keeps s = t and those
+        that no test rejects. A mask is a square array of zeros and ones, or a DataFrame labelled by time, with t in rows
+        and s in columns. A dict gives each term or column its own choice. The intercept, and any term that a dict leaves
+        out, is of type III.
+    significance : float, default=0.05
+        A tested moment is dropped if its p-value is below this, so a **larger** value is stricter.
+    test_by : {"moment", "lag", "side"}, default="moment"
+        Test each moment by its correlation, as Yin (2012) does; or jointly all of a term's moments at one lag; or jointly
+        all with s < t and all with s > t, which picks a type. ``"side"`` gives by far the most honest intervals.
+    first_step : {"gee", "identity"}, default="gee"
+        Where the weight matrix is first evaluated: at independence GEE, or at the minimum under an identity weight, which
+        depends on the covariates' units.
+    steps : {"two", "iterated", "continuous"}, default="two"
+        Evaluate the weight matrix once, renew it until the estimate settles, or let it move within the objective.
+        Under a nonlinear link the first two may have no minimum; the third then stands in, with a warning.
+    cov_type : {"windmeijer", "model", "bootstrap"}, default="windmeijer"
+        Allow for the weight matrix being estimated; take it as known; or resample subjects and repeat the whole fit,
+        selection included.
+    n_resamples : int, default=200
+        Resamples for the bootstrap.
+    random_state : int or Generator, optional
+        The bootstrap's seed.
+    n_jobs : int, optional
+        The bootstrap's parallel jobs, as in joblib. The result does not depend on it.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
 
     Attributes
     ----------
     classes_ : ndarray of shape (2,)
         The sorted labels. The second is the event.
-    {gmm attributes}
-    {result attributes}
+    coef_, intercept_ : ndarray or float
+        The marginal coefficients, shaped as in scikit-learn's linear models.
+    moment_tests_ : DataFrame
+        One row per covariate and pair of waves: ``term, residual_wave, covariate_wave, correlation, p_value, used``. The
+        test is NaN where it is impossible. Joint tests add ``joint_p_value``, which then decides ``used``.
+    n_moments_ : int
+        Distinct moments: the rank of their covariance.
+    hansen_j_, hansen_p_ : float
+        Hansen's test that all moments used are valid. The p-value is NaN unless moments outnumber coefficients.
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
 
     Examples
     --------
@@ -134,7 +158,7 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
         return [two_columns(self._means(panel, params))]
 
 
-@public("sklong", **_TEXTS)
+@public("sklong")
 class GMMRegressor(PanelRegressor, GMMEstimator):
     """The generalised method of moments for real values and counts with time-dependent covariates.
 
@@ -142,16 +166,80 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
 
     Parameters
     ----------
-    {data arguments}
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
     family : {"gaussian", "poisson"}, default="gaussian"
         Gaussian has the identity link and poisson the log link. Neither assumes a variance.
-    {gmm arguments}
-    {solver arguments}
+    moments : str, mask or dict, default="test"
+        Which moments to use, each pairing a covariate at wave s with the residual at wave t. Type ``"I"`` keeps all,
+        ``"II"`` s ≥ t (no feedback), ``"III"`` s = t and ``"IV"`` s ≤ t (no carry-over). ``"test"`` keeps s = t and those
+        that no test rejects. A mask is a square array of zeros and ones, or a DataFrame labelled by time, with t in rows
+        and s in columns. A dict gives each term or column its own choice. The intercept, and any term that a dict leaves
+        out, is of type III.
+    significance : float, default=0.05
+        A tested moment is dropped if its p-value is below this, so a **larger** value is stricter.
+    test_by : {"moment", "lag", "side"}, default="moment"
+        Test each moment by its correlation, as Yin (2012) does; or jointly all of a term's moments at one lag; or jointly
+        all with s < t and all with s > t, which picks a type. ``"side"`` gives by far the most honest intervals.
+    first_step : {"gee", "identity"}, default="gee"
+        Where the weight matrix is first evaluated: at independence GEE, or at the minimum under an identity weight, which
+        depends on the covariates' units.
+    steps : {"two", "iterated", "continuous"}, default="two"
+        Evaluate the weight matrix once, renew it until the estimate settles, or let it move within the objective.
+        Under a nonlinear link the first two may have no minimum; the third then stands in, with a warning.
+    cov_type : {"windmeijer", "model", "bootstrap"}, default="windmeijer"
+        Allow for the weight matrix being estimated; take it as known; or resample subjects and repeat the whole fit,
+        selection included.
+    n_resamples : int, default=200
+        Resamples for the bootstrap.
+    random_state : int or Generator, optional
+        The bootstrap's seed.
+    n_jobs : int, optional
+        The bootstrap's parallel jobs, as in joblib. The result does not depend on it.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
 
     Attributes
     ----------
-    {gmm attributes}
-    {result attributes}
+    coef_, intercept_ : ndarray or float
+        The marginal coefficients, shaped as in scikit-learn's linear models.
+    moment_tests_ : DataFrame
+        One row per covariate and pair of waves: ``term, residual_wave, covariate_wave, correlation, p_value, used``. The
+        test is NaN where it is impossible. Joint tests add ``joint_p_value``, which then decides ``used``.
+    n_moments_ : int
+        Distinct moments: the rank of their covariance.
+    hansen_j_, hansen_p_ : float
+        Hansen's test that all moments used are valid. The p-value is NaN unless moments outnumber coefficients.
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
 
     Examples
     --------

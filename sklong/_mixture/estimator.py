@@ -49,15 +49,32 @@ class LogitNormalBinomial(ProportionRegressor):
 
     Parameters
     ----------
-    {data arguments}
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
     trials : str or int
         The column of X with the number of trials. y counts the successes.
     corr : {"exchangeable", "ar1", "unstructured", "independence"}, default="exchangeable"
         The form of R.
     cov_type : {"model", "robust"}, default="model"
         The inverse observed information, or a sandwich by subject. Under unequal weights it is always the sandwich.
-    {history argument}
-    {solver arguments}
+    keep_history : bool, default=True
+        Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
 
     Attributes
     ----------
@@ -71,7 +88,22 @@ class LogitNormalBinomial(ProportionRegressor):
         Its parameter, under exchangeable and ar1.
     loglik_, aic_, bic_ : float
         The approximate log-likelihood, binomial coefficients included. BIC counts subjects.
-    {result attributes}
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
 
     Examples
     --------

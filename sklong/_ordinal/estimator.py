@@ -34,7 +34,18 @@ class OrdinalGEEClassifier(JointClassifier):
 
     Parameters
     ----------
-    {data arguments}
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
     link : {"logit", "probit", "multinomial"}, default="logit"
         The first two are cumulative, link(P(Y ≤ j)) = θ_j − x'β, so a positive β favours higher categories; with no
         intercept the first threshold is 0. The multinomial logit compares each category with the last.
@@ -55,9 +66,16 @@ class OrdinalGEEClassifier(JointClassifier):
         Take the number of terms off the divisors of moment estimates, as in ``GEEClassifier``.
     cov_type : {"robust", "model"}, default="robust"
         The sandwich, or the inverse information times the estimated scale.
-    {design argument}
-    {history argument}
-    {solver arguments}
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
+    keep_history : bool, default=True
+        Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
 
     Attributes
     ----------
@@ -77,7 +95,22 @@ class OrdinalGEEClassifier(JointClassifier):
     association_ : Series or None
         By pair of responses, the correlation at each two thresholds or the coefficients of its logit; under
         ``"mixed"`` also the random effect's variance.
-    {result attributes}
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
 
     Notes
     -----

@@ -43,14 +43,32 @@ class TransitionClassifier(JointClassifier):
 
     Parameters
     ----------
-    {data arguments}
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
     association_formula : str, optional
         Covariates of the log odds ratios. Each pair of responses gets its own slopes, beside its four intercepts.
     cov_type : {"robust", "transition"}, default="robust"
         Sum the sandwich over subjects, or over transitions as if these were independent.
-    {design argument}
-    {history argument}
-    {solver arguments}
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
+    keep_history : bool, default=True
+        Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
 
     Attributes
     ----------
@@ -64,7 +82,22 @@ class TransitionClassifier(JointClassifier):
         By pair of responses, in the order (0, 1), (0, 2), ..., (1, 2), ..., and the state that each leaves.
     n_transitions_ : int
         Steps between consecutive waves.
-    {result attributes}
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
 
     Notes
     -----

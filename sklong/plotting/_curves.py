@@ -15,23 +15,6 @@ from sklong.plotting._canvas import axes_for, plain, pyplot
 
 Self = TypeVar("Self", bound="_Curves")
 
-_TEXTS = {
-    "curve_sections": """\
-Parameters
-----------
-predictions : dict
-    For each curve's name, an array that is true for an event and an array of its probabilities.
-title : str, optional
-    The plot's title.
-
-Attributes
-----------
-displays_ : dict
-    scikit-learn's own display for each curve, set by `plot`.
-ax_, figure_ : matplotlib Axes and Figure
-    Set by `plot`."""
-}
-
 
 def both_forecasts(estimator: Any, X: Any, y: Any, response: Any, groups: Any, time: Any) -> dict[str, Forecast]:
     """A fitted estimator's marginal and, if it has them, conditional forecasts of one response."""
@@ -110,11 +93,23 @@ class _Curves:
         return self
 
 
-@public("sklong.plotting", **_TEXTS)
+@public("sklong.plotting")
 class RocCurvesDisplay(_Curves):
     """ROC curves of the marginal and the conditional probabilities.
 
-    {curve sections}
+    Parameters
+    ----------
+    predictions : dict
+        For each curve's name, an array that is true for an event and an array of its probabilities.
+    title : str, optional
+        The plot's title.
+
+    Attributes
+    ----------
+    displays_ : dict
+        scikit-learn's own display for each curve, set by `plot`.
+    ax_, figure_ : matplotlib Axes and Figure
+        Set by `plot`.
 
     Examples
     --------
@@ -133,11 +128,23 @@ class RocCurvesDisplay(_Curves):
         return display
 
 
-@public("sklong.plotting", **_TEXTS)
+@public("sklong.plotting")
 class CalibrationCurvesDisplay(_Curves):
     """Calibration curves of the marginal and the conditional probabilities, by default in ten bins of equal count.
 
-    {curve sections}
+    Parameters
+    ----------
+    predictions : dict
+        For each curve's name, an array that is true for an event and an array of its probabilities.
+    title : str, optional
+        The plot's title.
+
+    Attributes
+    ----------
+    displays_ : dict
+        scikit-learn's own display for each curve, set by `plot`.
+    ax_, figure_ : matplotlib Axes and Figure
+        Set by `plot`.
 
     Examples
     --------

@@ -16,7 +16,15 @@ class QuantileDichotomizer(TableTransformer):
 
     Parameters
     ----------
-    {cutoff arguments}
+    quantile : float, default=0.8
+        The cutoff is this quantile of the training scores, unweighted and interpolated as by ``numpy.quantile``.
+    threshold : float, list or dict, optional
+        Fixed cutoffs, for all scores or for each, in place of ``quantile``.
+    by : str or int, optional
+        A column or index level of X, such as the wave, whose values each get their own quantile. A wave not seen in
+        ``fit`` takes the latest cutoff before it.
+    inclusive : bool, default=False
+        Count a score equal to the cutoff as 1.
     columns : list of str, optional
         The scores to cut. By default every column but ``by``.
 
