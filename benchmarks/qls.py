@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from benchmarks.tools import run, show
 from sklong import GEERegressor, LogitNormalBinomial, QLSRegressor
-from sklong._qls.unstructured import whittle
+from sklong._models.qls.unstructured import whittle
 from sklong.datasets import make_binomial_panel, make_correlated_panel
 from sklong.exceptions import CorrelationWarning, InferenceWarning
 

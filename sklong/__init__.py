@@ -1,16 +1,16 @@
 """scikit-learn estimators for longitudinal data."""
 
+from sklong._data.design import SurveyDesign
 from sklong._dichotomized import DichotomizedClassifier
-from sklong._gee.estimators import GEEClassifier, GEERegressor
-from sklong._gmm.estimators import GMMClassifier, GMMRegressor
-from sklong._mixture.estimator import LogitNormalBinomial
-from sklong._mtrem.estimator import MTREMClassifier
-from sklong._ordinal.estimator import OrdinalGEEClassifier
-from sklong._panel.design import SurveyDesign
-from sklong._qls.binomial import QLSBinomial
-from sklong._qls.estimators import QLSClassifier, QLSRegressor
+from sklong._models.gee.estimator import GEEClassifier, GEERegressor
+from sklong._models.gmm.estimator import GMMClassifier, GMMRegressor
+from sklong._models.mixture.estimator import LogitNormalBinomial
+from sklong._models.mtrem.estimator import MTREMClassifier
+from sklong._models.ordinal.estimator import OrdinalGEEClassifier
+from sklong._models.qls.binomial import QLSBinomial
+from sklong._models.qls.estimator import QLSClassifier, QLSRegressor
+from sklong._models.transition.estimator import TransitionClassifier
 from sklong._results.summary import Summary
-from sklong._transition.estimator import TransitionClassifier
 
 __version__ = "1.0.0"
 

@@ -10,14 +10,14 @@ from sklearn.utils import get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
+from sklong._arrays import Array
 from sklong._base.predictors import ROUTED, likeliest
-from sklong._core.arrays import Array
-from sklong._gee.estimators import GEEClassifier
+from sklong._data import targets
+from sklong._data.cutoffs import apply_cutoffs, fit_cutoffs
+from sklong._data.frames import as_frame, column, locate
+from sklong._data.new_rows import conform
+from sklong._models.gee.estimator import GEEClassifier
 from sklong._notes import in_stock_scorer, refuse_cross_val_predict, warn
-from sklong._panel import targets
-from sklong._panel.cutoffs import apply_cutoffs, fit_cutoffs
-from sklong._panel.frames import as_frame, column, locate
-from sklong._panel.new_rows import conform
 from sklong._public import public
 from sklong._results.summary import Summary
 from sklong._storage import Stored

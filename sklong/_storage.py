@@ -1,5 +1,6 @@
 """The stored format of fitted estimators."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -24,4 +25,6 @@ class Stored:
             )
         for version in range(stored, FORMAT):
             state = MIGRATIONS[version](type(self).__name__, state)
-        vars(self).update(state)
+        # An argument that is newer than the pickle takes its default, which leaves results as they were.
+        arguments = inspect.signature(type(self)).parameters.values()
+        vars(self).update({a.name: a.default for a in arguments if a.default is not a.empty} | state)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sklong._core.arrays import Array, sum_by
-from sklong._core.solver import Solution
-from sklong._core.survey import Clusters
+from sklong._arrays import Array, sum_by
+from sklong._covariance.survey import Clusters
+from sklong._data.panel import Panel
+from sklong._engine.solver import Solution
+from sklong._messages import count, listing
 from sklong._notes import warn
-from sklong._panel.messages import count, listing
-from sklong._panel.panel import Panel
 from sklong.exceptions import DataWarning, InferenceWarning
 
 FEW_SUBJECTS = 40  # below this, a summary says that robust standard errors tend to be too small

@@ -1,9 +1,9 @@
 """A fitted correlation on the waves of the data."""
 
-from sklong._core.arrays import Array
-from sklong._core.correlation import Correlation, Dense
-from sklong._panel.messages import count
-from sklong._panel.panel import Panel, Schema
+from sklong._arrays import Array
+from sklong._data.panel import Panel, Schema
+from sklong._messages import count
+from sklong._structures.correlation import Correlation, Dense
 
 MAX_MATRIX = 5000  # waves in working_correlation_
 

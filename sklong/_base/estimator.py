@@ -9,13 +9,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sklong._core.arrays import Array
+from sklong._arrays import Array
+from sklong._data.history import History, remember
+from sklong._data.new_rows import read_new
+from sklong._data.panel import Panel, Schema
+from sklong._data.reading import Spec, read_training
+from sklong._messages import check_choice, check_flag, check_number, listing, show
 from sklong._notes import recording, warn
-from sklong._panel.history import History, remember
-from sklong._panel.messages import check_choice, check_flag, check_number, listing, show
-from sklong._panel.new_rows import read_new
-from sklong._panel.panel import Panel, Schema
-from sklong._panel.reading import Spec, read_training
 from sklong._results.summary import Summary
 from sklong._results.table import critical_value, exponentiated, tidy
 from sklong._storage import Stored
@@ -49,6 +49,7 @@ class PanelEstimator(Stored, BaseEstimator):
 
     subject: Any
     time: Any
+    schedule: Any
     formula: str | None
     fit_intercept: bool
     missing: str
@@ -76,7 +77,8 @@ class PanelEstimator(Stored, BaseEstimator):
                 'Leave cov_type at "robust".'
             )
         owner = type(self).__name__
-        return Spec(owner, self.subject, self.time, self.formula, self.fit_intercept, self.missing, design=design)
+        shared = (self.subject, self.time, self.formula, self.fit_intercept, self.missing, self.schedule)
+        return Spec(owner, *shared, design=design)
 
     def _fit(self, panel: Panel) -> None:
         """Estimate, and call `_set_results` and perhaps `_remember`."""

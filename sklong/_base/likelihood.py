@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from sklong._panel.panel import Panel
+from sklong._data.panel import Panel
 
 
 class Likelihood(TypedDict):

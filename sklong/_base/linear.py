@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from sklong._core.arrays import Array
+from sklong._arrays import Array
 
 
 def split_intercept(params: Array, intercept: bool) -> tuple[Array, Array]:

@@ -7,13 +7,13 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
+from sklong._arrays import Array
 from sklong._base.estimator import PanelEstimator
-from sklong._core.arrays import Array
+from sklong._data import ranges, targets
+from sklong._data.frames import as_column, as_frame, to_pandas
+from sklong._data.reading import Spec
+from sklong._data.weights import read_weights
 from sklong._notes import refuse_cross_val_predict
-from sklong._panel import ranges, targets
-from sklong._panel.frames import as_column, as_frame, to_pandas
-from sklong._panel.reading import Spec
-from sklong._panel.weights import read_weights
 
 ROUTED = {"observed": True, "groups": True, "time": True}
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from sklong._core.blocks import Block, add_up
-from sklong._core.equations import OutOfRange
 from sklong._dask.parts import Parts
+from sklong._engine.blocks import Block, add_up
+from sklong._models.gee.equations import OutOfRange
 
 
 class DaskBlocks:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sklong._dask.parts import Parts
-from sklong._panel.frames import check_alignment, column, is_lazy
-from sklong._panel.messages import count
+from sklong._data.frames import check_alignment, column, is_lazy
+from sklong._messages import count
 
 Y, WEIGHT, KEY, ROW = "__sklong_y", "__sklong_weight", "__sklong_subject", "__sklong_row"
 _ROWS = 2**40  # row numbers count from this multiple of the partition's number

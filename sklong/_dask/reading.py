@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from sklong._core.arrays import Array
+from sklong._arrays import Array
 from sklong._dask.partitions import KEY, WEIGHT, Y, by_subject, joined
 from sklong._dask.parts import Parts
+from sklong._data import values
+from sklong._data.coding import MAX_TERMS
+from sklong._data.formulas import wrapped_in_c
+from sklong._data.frames import column, locate
+from sklong._data.ids import refuse_empty
+from sklong._data.new_rows import read_new
+from sklong._data.panel import MAIN, Panel, Schema
+from sklong._data.reading import Spec, covariate_labels, read_training
+from sklong._data.rows import complete_rows, with_outcomes
+from sklong._data.waves import fit_grid
+from sklong._data.weights import read_weights, require_subject_weights
+from sklong._messages import count, listing
 from sklong._notes import note
-from sklong._panel import values
-from sklong._panel.coding import MAX_TERMS
-from sklong._panel.formulas import wrapped_in_c
-from sklong._panel.frames import column, locate
-from sklong._panel.keys import refuse_empty
-from sklong._panel.messages import count, listing
-from sklong._panel.new_rows import read_new
-from sklong._panel.panel import MAIN, Panel, Schema
-from sklong._panel.reading import Spec, covariate_labels, read_training
-from sklong._panel.rows import complete_rows, with_outcomes
-from sklong._panel.waves import fit_grid
-from sklong._panel.weights import read_weights, require_subject_weights
 
 MAX_TIMES = 1_000_000
 

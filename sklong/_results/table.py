@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sklong._core.arrays import Array
+from sklong._arrays import Array
 
 
 def nested_index(labels: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:

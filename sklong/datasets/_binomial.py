@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from sklong._panel.messages import check_number
+from sklong._messages import check_number
 from sklong.datasets._correlated import make_correlated_panel
 from sklong.datasets._frame import generator
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sklong._core.arrays import Array
-from sklong._core.families import FAMILIES
-from sklong._core.links import LINKS
-from sklong._panel.messages import check_choice, check_number
+from sklong._arrays import Array
+from sklong._messages import check_choice, check_number
+from sklong._structures.families import FAMILIES
+from sklong._structures.links import LINKS
 from sklong.datasets._frame import generator, long_frame
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._core.arrays import Array
-from sklong._panel.messages import check_number
+from sklong._arrays import Array
+from sklong._messages import check_number
 
 
 def generator(n_subjects: int, n_waves: int, random_state: Any) -> np.random.Generator:

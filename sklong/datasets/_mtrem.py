@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._core.arrays import Array
-from sklong._mtrem.constraint import exact
-from sklong._panel.messages import check_number, show
+from sklong._arrays import Array
+from sklong._messages import check_number, show
+from sklong._models.mtrem.constraint import exact
 from sklong.datasets._frame import generator, long_frame
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sklong._core.arrays import Array
-from sklong._panel.messages import check_number
+from sklong._arrays import Array
+from sklong._messages import check_number
 from sklong.datasets._frame import generator, long_frame
 
 # Shares of the latent variance, by what has the effect in common. The rest belongs to one response at one wave.

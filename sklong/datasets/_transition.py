@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from sklong._core.arrays import Array
-from sklong._panel.messages import check_number
-from sklong._transition.equations import both_move
+from sklong._arrays import Array
+from sklong._messages import check_number
+from sklong._models.transition.equations import both_move
 from sklong.datasets._frame import generator, long_frame
 
 

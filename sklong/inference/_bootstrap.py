@@ -11,12 +11,12 @@ from sklearn.base import clone
 from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
-from sklong._core.arrays import Array, run_rows, run_starts
+from sklong._arrays import Array, run_rows, run_starts
+from sklong._data.frames import as_column, as_frame, column, locate, to_pandas, with_column
+from sklong._data.ids import id_ranks, read_ids
+from sklong._data.panel import MAIN
+from sklong._messages import check_number
 from sklong._notes import warn
-from sklong._panel.frames import as_column, as_frame, column, locate, to_pandas, with_column
-from sklong._panel.keys import id_ranks, read_ids
-from sklong._panel.messages import check_number
-from sklong._panel.panel import MAIN
 from sklong._progress import progress
 from sklong._results.table import critical_value, tidy
 from sklong._wrappers import fit_arguments, fitted_model

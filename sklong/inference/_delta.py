@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._core.arrays import Array
+from sklong._arrays import Array
+from sklong._data.new_rows import read_new
+from sklong._data.panel import Panel
 from sklong._notes import warn
-from sklong._panel.new_rows import read_new
-from sklong._panel.panel import Panel
 from sklong.exceptions import InferenceWarning
 
 _STEP = 1e-4  # standard errors

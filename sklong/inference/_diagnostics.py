@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from sklong._core import equations as eq
-from sklong._core import sandwich
-from sklong._core.blocks import LocalBlocks
-from sklong._gee.base import MarginalEstimator
-from sklong._gee.covariance import Fitted, covariance
+from sklong._covariance import sandwich
+from sklong._data.ids import id_ranks
+from sklong._data.new_rows import read_new
+from sklong._data.panel import Panel
+from sklong._data.reading import read_training
+from sklong._engine.blocks import LocalBlocks
+from sklong._messages import check_choice, check_number
+from sklong._models.gee import equations as eq
+from sklong._models.gee.base import MarginalEstimator
+from sklong._models.gee.covariance import Fitted, covariance
 from sklong._notes import warn
-from sklong._panel.keys import id_ranks
-from sklong._panel.messages import check_choice, check_number
-from sklong._panel.new_rows import read_new
-from sklong._panel.panel import Panel
-from sklong._panel.reading import read_training
 from sklong._wrappers import fitted_model, unwrap
 from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import warn_unconverged

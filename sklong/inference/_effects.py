@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._core.arrays import Array, sum_by
+from sklong._arrays import Array, sum_by
+from sklong._data import values
+from sklong._data.coding import is_factor
+from sklong._data.frames import as_column, as_frame, column, has, locate, with_column
+from sklong._data.new_rows import conform
+from sklong._data.weights import read_weights
+from sklong._messages import check_choice, listing, show
 from sklong._notes import warn
-from sklong._panel import values
-from sklong._panel.coding import is_factor
-from sklong._panel.frames import as_column, as_frame, column, has, locate, with_column
-from sklong._panel.messages import check_choice, listing, show
-from sklong._panel.new_rows import conform
-from sklong._panel.weights import read_weights
 from sklong._results.table import exponentiated, nested_index, tidy
 from sklong._wrappers import fitted_model
 from sklong.exceptions import InferenceWarning

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._core.links import LINKS
 from sklong._results.table import critical_value
+from sklong._structures.links import LINKS
 from sklong._wrappers import fitted_model
 from sklong.inference._delta import delta, outcome_names, predicted, read_rows
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from sklong._data.panel import MAIN
+from sklong._messages import listing
 from sklong._notes import warn
-from sklong._panel.messages import listing
-from sklong._panel.panel import MAIN
 from sklong._results.table import chi_square_test
 from sklong._wrappers import fitted_model
 from sklong.exceptions import InferenceWarning

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._core.arrays import Array
-from sklong._core.linalg import inverse_root
-from sklong._panel.messages import listing, show
+from sklong._arrays import Array
+from sklong._linalg import inverse_root
+from sklong._messages import listing, show
 from sklong._results.table import chi_square_test, exponentiated, tidy
 from sklong._wrappers import fitted_model
 from sklong.inference._delta import ROUNDING, warn_rounding, warn_unconverged

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._gmm.access import fitted_gmm
-from sklong._gmm.base import GMMEstimator
+from sklong._messages import show
+from sklong._models.gmm.access import fitted_gmm
+from sklong._models.gmm.base import GMMEstimator
 from sklong._notes import warn
-from sklong._panel.messages import show
 from sklong._results.table import chi_square_test
 from sklong.exceptions import InferenceWarning
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
-from sklong._core.arrays import Array
-from sklong._panel import targets, values
-from sklong._panel.frames import as_frame
-from sklong._panel.messages import listing
+from sklong._arrays import Array
+from sklong._data import targets, values
+from sklong._data.frames import as_frame
+from sklong._messages import listing
 from sklong._wrappers import is_ours, unwrap
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sklong._core.arrays import Array
+from sklong._arrays import Array
 from sklong.metrics._forecasts import Forecast
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from sklong._messages import check_choice, check_flag
 from sklong._notes import warn
-from sklong._panel.messages import check_choice, check_flag
 from sklong.metrics import _measures
 from sklong.metrics._forecasts import forecasts
 

@@ -8,11 +8,11 @@ import pandas as pd
 from sklearn.base import is_classifier
 from sklearn.exceptions import UndefinedMetricWarning
 
-from sklong._core.arrays import Array
+from sklong._arrays import Array
+from sklong._data.ids import id_ranks, read_ids
+from sklong._data.waves import fit_grid
+from sklong._messages import listing
 from sklong._notes import warn
-from sklong._panel.keys import id_ranks, read_ids
-from sklong._panel.messages import listing
-from sklong._panel.waves import fit_grid
 from sklong._results.table import nested_index
 from sklong.metrics import _measures
 from sklong.metrics._forecasts import Forecast

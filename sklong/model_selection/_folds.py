@@ -12,9 +12,9 @@ from sklearn.model_selection import GroupKFold, check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
-from sklong._core.arrays import Array
-from sklong._panel import targets
-from sklong._panel.frames import as_column, as_frame, column, has, to_pandas
+from sklong._arrays import Array
+from sklong._data import targets
+from sklong._data.frames import as_column, as_frame, column, has, to_pandas
 from sklong._progress import progress
 from sklong._wrappers import fit_arguments, innermost, is_joint, takes_groups, unwrap
 from sklong.metrics._forecasts import Forecast, class_order, forecasts, has_conditional, merged_classes

@@ -8,11 +8,12 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
-from sklong._core.arrays import Array
-from sklong._panel.frames import as_frame, locate
-from sklong._panel.keys import id_ranks, key_column, read_ids, refuse_empty
-from sklong._panel.messages import check_choice, check_number, count
-from sklong._panel.waves import fit_grid
+from sklong._arrays import Array
+from sklong._data.frames import as_frame, locate
+from sklong._data.ids import id_ranks, read_ids, refuse_empty
+from sklong._data.keys import key_column
+from sklong._data.waves import fit_grid
+from sklong._messages import check_choice, check_number, count
 from sklong._public import public
 
 
@@ -28,6 +29,9 @@ class GroupTimeSplit(BaseCrossValidator):
         The number of folds.
     subject, time : str or int
         Columns, index levels or positions in X. ``groups`` in `split` can stand in for ``subject``.
+    schedule : list, optional
+        The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
+        or not. By default every distinct time is a wave.
     holdout : {"future", "subjects", "both"}, default="future"
         Train on earlier waves, on other subjects, or on other subjects' earlier waves. The test waves are the last
         ``n_splits * test_size``, in order.
@@ -61,6 +65,7 @@ class GroupTimeSplit(BaseCrossValidator):
         *,
         subject: Any = None,
         time: Any = None,
+        schedule: Any = None,
         holdout: str = "future",
         gap: int = 0,
         test_size: int = 1,
@@ -71,6 +76,7 @@ class GroupTimeSplit(BaseCrossValidator):
         self.n_splits = n_splits
         self.subject = subject
         self.time = time
+        self.schedule = schedule
         self.holdout = holdout
         self.gap = gap
         self.test_size = test_size

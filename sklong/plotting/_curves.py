@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 from sklearn.calibration import CalibrationDisplay
 from sklearn.metrics import RocCurveDisplay
 
-from sklong._core.arrays import Array
-from sklong._panel.messages import listing, show
+from sklong._arrays import Array
+from sklong._messages import listing, show
 from sklong._public import public
 from sklong._wrappers import unwrap
 from sklong.metrics._forecasts import Forecast, forecasts, has_conditional

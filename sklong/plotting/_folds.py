@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._core.arrays import Array
-from sklong._panel.frames import as_frame, column, locate
-from sklong._panel.keys import id_ranks, read_ids
-from sklong._panel.waves import fit_grid
+from sklong._arrays import Array
+from sklong._data.frames import as_frame, column, locate
+from sklong._data.ids import id_ranks, read_ids
+from sklong._data.waves import fit_grid
 from sklong._public import public
 from sklong._wrappers import is_search
 from sklong.model_selection._folds import prepare

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._panel.messages import check_choice
+from sklong._messages import check_choice
 from sklong._public import public
 from sklong._wrappers import fitted_model
 from sklong.inference._linear import matching

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._gmm.access import fitted_gmm
-from sklong._panel.messages import listing, show
+from sklong._messages import listing, show
+from sklong._models.gmm.access import fitted_gmm
 from sklong._public import public
 from sklong.plotting._canvas import axes_for, label_ticks, plain, pyplot
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._panel.keys import positions_within, read_ids
-from sklong._panel.messages import listing
-from sklong._panel.new_rows import conform, new_keys
-from sklong._panel.waves import read_times
+from sklong._data.ids import read_ids
+from sklong._data.keys import positions_within
+from sklong._data.new_rows import conform, new_keys
+from sklong._data.waves import read_times
+from sklong._messages import listing
 from sklong._public import public
 from sklong._wrappers import fitted_model, unwrap
 from sklong.plotting._canvas import COLOURS, axes_for, label_ticks, plain, pyplot

@@ -8,11 +8,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sklong._core.arrays import Array
-from sklong._panel import values
-from sklong._panel.frames import as_frame, column, locate
-from sklong._panel.messages import listing
-from sklong._panel.new_rows import conform
+from sklong._arrays import Array
+from sklong._data import values
+from sklong._data.frames import as_frame, column, locate
+from sklong._data.new_rows import conform
+from sklong._messages import listing
 from sklong._storage import Stored
 
 

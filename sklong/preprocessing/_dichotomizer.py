@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from sklong._panel.cutoffs import apply_cutoffs, fit_cutoffs
-from sklong._panel.frames import column, locate
+from sklong._data.cutoffs import apply_cutoffs, fit_cutoffs
+from sklong._data.frames import column, locate
 from sklong._public import public
 from sklong.preprocessing._base import TableTransformer
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._core.arrays import Array
-from sklong._panel import values
-from sklong._panel.frames import column
-from sklong._panel.history import remember, timeline
-from sklong._panel.messages import check_flag, check_number
-from sklong._panel.new_rows import read_new
-from sklong._panel.reading import Spec, read_training
+from sklong._arrays import Array
+from sklong._data import values
+from sklong._data.frames import column
+from sklong._data.history import remember, timeline
+from sklong._data.new_rows import read_new
+from sklong._data.reading import Spec, read_training
+from sklong._messages import check_flag, check_number
 from sklong._public import public
 from sklong.preprocessing._base import TableTransformer
 
@@ -27,6 +27,9 @@ class LagFeatures(TableTransformer):
     ----------
     subject, time : str or int
         Columns, index levels or positions. Without ``time``, row order within a subject is time order.
+    schedule : list, optional
+        The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
+        or not. By default every distinct time is a wave.
     columns : list of str, optional
         The columns to lag. By default all but the keys.
     lags : int or list of int, default=1
@@ -50,6 +53,7 @@ class LagFeatures(TableTransformer):
         *,
         subject: Any = None,
         time: Any = None,
+        schedule: Any = None,
         columns: Any = None,
         lags: Any = 1,
         fill_value: Any = None,
@@ -57,6 +61,7 @@ class LagFeatures(TableTransformer):
     ) -> None:
         self.subject = subject
         self.time = time
+        self.schedule = schedule
         self.columns = columns
         self.lags = lags
         self.fill_value = fill_value

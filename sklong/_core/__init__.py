@@ -1,1 +1,0 @@
-"""Numerical building blocks on plain arrays. Imports NumPy and SciPy only."""

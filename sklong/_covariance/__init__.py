@@ -1,0 +1,1 @@
+"""The covariance of the root of any estimating equations. It knows no model."""

@@ -1,0 +1,88 @@
+"""Reading a formula's text: the columns that it names and the terms that it would make."""
+
+import re
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklong._data import values
+from sklong._data.frames import absent, has
+from sklong._messages import show
+
+# A name in Q(), in backticks or bare; not one in a string, after a dot, called, or used as a keyword.
+_NAME = re.compile(r"""Q\(['"](.+?)['"]\)|`(.+?)`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))""")
+
+
+@lru_cache(maxsize=256)
+def parse(formula: str, intercept: bool) -> Any:
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    try:
+        parsed = Formula(formula)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(
+            f"The formula {formula!r} cannot be read: {reason} Put a name with spaces between backticks."
+        ) from error
+    if not isinstance(parsed, Sequence):
+        raise ValueError(
+            f"The formula {formula!r} must be one right-hand side, such as 'age * smoke'. The outcome is fit's y, "
+            "and subject= takes the place of a grouping term."
+        )
+    return parsed if intercept else Formula([term for term in parsed if str(term) != "1"])
+
+
+def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequence[str] = ()) -> list[Hashable]:
+    """The columns and index levels that a formula reads, in the order of X, after any of `provided`."""
+    if not isinstance(formula, str):
+        raise ValueError(f"{role} must be text, such as 'age * smoke'; got {show(formula)}.")
+    for label in frame.columns:
+        if not isinstance(label, str) and f"`{label}`" in formula:
+            raise ValueError(f"Column {label} needs a name that is text to be in a formula. Use X.rename(columns=str).")
+    parsed = parse(formula, True)
+    try:
+        names = {str(name) for name in parsed.required_variables}
+    except SyntaxError:  # formulaic 1.1 cannot list a name between backticks inside a call
+        names = set()
+    # formulaic's list leaves out what stateful transforms and Q() read, and columns named like a transform.
+    for term in parsed:
+        for factor in term.factors:
+            names |= _mentioned(factor.expr, frame, provided)
+    for name in sorted(names):
+        dotted = has(frame, name.partition(".")[0]) or any(other.startswith(f"{name}.") for other in names)
+        if not has(frame, name) and name not in provided and not dotted:
+            raise ValueError(absent(frame, name, f"{name!r} in {role}={formula!r}"))
+    return [label for label in dict.fromkeys([*provided, *frame.columns, *frame.index.names]) if label in names]
+
+
+def _mentioned(expression: str, frame: pd.DataFrame, provided: Sequence[str]) -> set[str]:
+    words = _NAME.findall(expression)
+    return {word for word in (expression, *map("".join, words)) if has(frame, word) or word in provided}
+
+
+def wrapped_in_c(formula: str, name: str) -> bool:
+    starts = (f"C({name})", f"C({name},", f"C(`{name}`")
+    return any(factor.expr.startswith(starts) for term in parse(formula, True) for factor in term.factors)
+
+
+def most_terms(parsed: Any, data: pd.DataFrame) -> int:
+    """About how many terms a formula makes, found before any is built."""
+    total = 0
+    for term in parsed:
+        width = 1
+        for factor in term.factors:
+            for label in _mentioned(factor.expr, data, ()):
+                if factor.expr.startswith("C(") or (factor.expr == label and values.is_categorical(data[label])):
+                    width *= max(data[label].nunique() - 1, 1)
+        total += width
+    return total
+
+
+def may_pool_rows(term: str) -> bool:
+    """Whether a term calls a method or function that might look at more than one row."""
+    calls = re.findall(r"\.(\w+)\s*\(|\b(?:max|min|sum|len)\(", term)
+    return any(not isinstance(getattr(np, name, None), np.ufunc) for name in calls)

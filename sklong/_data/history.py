@@ -1,0 +1,81 @@
+"""What fit remembers of each training row, and its merger with the rows to predict."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+
+from sklong._arrays import Array, run_rows, run_starts
+from sklong._data.panel import Panel
+from sklong._messages import show
+
+
+class History(TypedDict):
+    """Plain data: it is part of the stored format."""
+
+    ids: Array  # (subjects,)
+    starts: Array  # (subjects + 1,)
+    wave: Array  # (rows,)
+    values: Array  # (rows, ...) whatever the estimator needs of an earlier row
+
+
+def remember(panel: Panel, values: Array) -> History | None:
+    """None without both keys, since a new row then cannot be placed after a training row."""
+    if not (panel.schema["has_subject"] and panel.schema["has_time"]):
+        return None
+    wave = panel.wave.astype(np.min_scalar_type(panel.n_waves))
+    return History(ids=panel.ids.copy(), starts=panel.starts, wave=wave, values=values)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A panel's rows together with its subjects' remembered ones, sorted by subject and time."""
+
+    subject: Array
+    wave: Array
+    time: Array
+    values: Array
+    new: Array  # where the panel's rows are, in the panel's order
+
+    @cached_property
+    def starts(self) -> Array:
+        return run_starts(self.subject)
+
+    @cached_property
+    def leading(self) -> Array:
+        """For each row of the panel, the first row here of its subject at its wave: those before it are its past."""
+        opens = np.r_[True, (np.diff(self.subject) != 0) | (np.diff(self.wave) != 0)]
+        return np.maximum.accumulate(opens * np.arange(len(opens)))[self.new]
+
+
+def timeline(history: History | None, panel: Panel, values: Array) -> Timeline:
+    """Merge history into a panel whose rows have `values`. At the same subject and time, the panel's row wins."""
+    alone = Timeline(panel.subject, panel.wave, panel.time, values, np.arange(len(panel)))
+    if history is None or not len(panel):
+        return alone
+    if isinstance(history["ids"][0], str) != isinstance(panel.ids[0], str):
+        raise ValueError(
+            f"Subject ids were like {show(history['ids'][0])} in fit, but are now like {show(panel.ids[0])}, so "
+            "earlier waves cannot be matched. Convert the ids as they were for fit."
+        )
+    known = pd.Index(history["ids"]).get_indexer(pd.Index(panel.ids))
+    found = np.flatnonzero(known >= 0)
+    if not len(found):
+        return alone
+    first = history["starts"][known[found]]
+    sizes = history["starts"][known[found] + 1] - first
+    rows = run_rows(first, sizes)
+    old_wave = history["wave"][rows].astype(np.int64)
+
+    subject = np.concatenate([panel.subject, np.repeat(found, sizes)])
+    wave = np.concatenate([panel.wave, old_wave])
+    rank = pd.factorize(wave, sort=True)[0]
+    key = subject * (rank.max() + 1) + rank
+    order = np.argsort(key, kind="stable")
+    key = key[order]
+    order = order[np.concatenate([[True], key[1:] != key[:-1]]) | (order < len(panel))]
+    time = np.concatenate([panel.time, panel.schema["grid"]["times"][old_wave]])
+    merged = np.concatenate([values, history["values"][rows]])
+    return Timeline(subject[order], wave[order], time[order], merged[order], np.flatnonzero(order < len(panel)))

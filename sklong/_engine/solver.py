@@ -1,0 +1,122 @@
+"""The one damped scoring solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sklong._arrays import Array
+from sklong._linalg import inverse, inverse_root
+
+# A direction has run away when its information falls to this share of what it was at the start.
+COLLAPSED = 1e-9
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Estimating equations at one point."""
+
+    score: Array
+    information: Array  # symmetric, positive semi-definite
+    unit: float  # what step' I step is measured against: Pearson's chi-square, or the number of observations
+    objective: float | None = None  # a function that the score is the gradient of, to be maximised
+    detail: Any = None  # whatever the caller wants back from the last evaluation
+
+
+Equations = Callable[[Array], Scoring | None]  # None marks a point outside the parameter space
+
+
+@dataclass(frozen=True)
+class Solution:
+    params: Array
+    scoring: Scoring  # at most one step of size `tol` behind `params`
+    n_iter: int
+    converged: bool  # in the free directions
+    free: Array  # (params, r): the directions that were solved
+    runaway: Array  # (params, k): directions with no finite solution, each one model-based standard error long
+
+    def bread(self) -> Array:
+        """The inverse information within the free directions."""
+        return self.free @ inverse(self.free.T @ self.scoring.information @ self.free) @ self.free.T
+
+
+def solve(
+    equations: Equations,
+    start: Array,
+    *,
+    max_iter: int,
+    tol: float,
+    separable: bool = False,
+    after: Solution | None = None,
+    report: Callable[[int, float], None] | None = None,
+) -> Solution:
+    """Find a root of the score by scoring steps with a line search.
+
+    Steps are measured by the information, so a linear change of parameters changes nothing. With `separable`,
+    directions whose information collapses are frozen and returned as `runaway`. Those frozen in `after` stay so.
+    """
+    params, here = start, equations(start)
+    if here is None:
+        raise ValueError("The starting values give fitted means outside their range. Try another link.")
+    frozen = np.zeros((len(start), 0)) if after is None else after.runaway
+    free = np.eye(len(start)) if after is None else after.free
+    # Coordinates in which the starting information is the identity.
+    axes = free @ inverse_root(free.T @ here.information @ free)
+    first_unit, travelled = here.unit, np.zeros(axes.shape[1])
+
+    converged, iteration = False, 0
+    while True:
+        values, vectors = np.linalg.eigh(axes.T @ here.information @ axes)
+        values = np.maximum(values, 1e-15 * values.max(initial=1.0))
+        along = vectors.T @ (axes.T @ here.score) / values
+        radius = max(10 * np.sqrt(first_unit), 2 * np.linalg.norm(travelled))
+        # After an overshoot the information collapses too, but the step back is enormous.
+        collapsed = separable & (values < COLLAPSED) & (np.abs(along) <= radius)
+        along[collapsed] = 0.0
+        if iteration == max_iter:
+            break
+        iteration += 1
+
+        step = axes @ (vectors @ along)
+        size = np.sqrt(along**2 @ np.maximum(values, 1.0) / max(here.unit, 1e-12 * first_unit, 1e-300))
+        if report is not None:
+            report(iteration, size)
+        if size <= tol or np.abs(step).max(initial=0.0) <= 1e-14 * np.abs(params).max(initial=0.0):
+            params, converged = params + step, True
+            break
+        found = _line_search(equations, params, here, step, min(1.0, radius / np.linalg.norm(along)))
+        if found is None:
+            break
+        length, here = found
+        params, travelled = params + length * step, travelled + length * (vectors @ along)
+
+    runaway = axes @ vectors[:, collapsed] / np.sqrt(values[collapsed])
+    return Solution(params, here, iteration, converged, axes @ vectors[:, ~collapsed], np.hstack([frozen, runaway]))
+
+
+def _line_search(
+    equations: Equations, params: Array, here: Scoring, step: Array, length: float
+) -> tuple[float, Scoring] | None:
+    """Shorten a step until it is feasible, loses no objective, and does not overshoot the root along its line."""
+    slope = step @ here.score
+    overshoots = 0
+    for _ in range(40):
+        there = equations(params + length * step)
+        if there is None or not (np.isfinite(there.score).all() and np.isfinite(there.information).all()):
+            length *= 0.5
+        elif _loses(here, there):
+            length *= 0.4
+        elif (beyond := step @ there.score) < -0.5 * slope and overshoots < 5:
+            # The cap lets a step cross a jump in the equations, such as where a correlation gets repaired.
+            overshoots += 1
+            length *= max(slope / (slope - beyond), 0.1)
+        else:
+            return length, there
+    return None
+
+
+def _loses(here: Scoring, there: Scoring) -> bool:
+    if here.objective is None or there.objective is None:
+        return False
+    return not there.objective >= here.objective - 1e-9 * (abs(here.objective) + here.unit)

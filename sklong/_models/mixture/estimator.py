@@ -1,0 +1,340 @@
+"""LogitNormalBinomial."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, gammaln
+from sklearn.utils.validation import check_is_fitted
+
+from sklong._arrays import Array, sum_by
+from sklong._base.checks import check_solution, on_terms, too_few_subjects, warn_collinear
+from sklong._base.correlations import over_waves, reaching, require_subjects
+from sklong._base.likelihood import set_likelihood
+from sklong._base.linear import set_coefficients
+from sklong._base.predictors import ProportionRegressor, two_columns
+from sklong._data import ranges
+from sklong._data.history import Timeline, timeline
+from sklong._data.new_rows import read_new
+from sklong._data.panel import MAIN, Panel
+from sklong._data.reading import Spec
+from sklong._engine.blocks import layout, shared
+from sklong._linalg import inverse
+from sklong._messages import check_choice, count
+from sklong._models.gee.fit import fit_rows
+from sklong._models.mixture import laplace
+from sklong._models.mixture.likelihood import Likelihood, maximise
+from sklong._models.mixture.mixing import Mixing
+from sklong._notes import note, warn
+from sklong._progress import iteration_log
+from sklong._public import public
+from sklong._structures.correlation import Autoregressive, Correlation, Dense, Exchangeable, restore
+from sklong.exceptions import InferenceWarning
+
+MAX_ROWS = 200  # of one subject, or waves
+MAX_UNSTRUCTURED = 15
+FEW_TRIALS = 10
+FEW_EVENTS = 2
+_EDGE = 1e-6
+
+
+@public("sklong")
+class LogitNormalBinomial(ProportionRegressor):
+    """Binomial counts whose logits are multivariate normal, by maximum likelihood with Laplace's approximation.
+
+    A subject's logits have mean Xβ and covariance φR. Coefficients are subject-specific, and predictions integrate
+    over the logits. The approximation understates φ when rows have few trials, and ``fit`` then warns.
+
+    Parameters
+    ----------
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    schedule : list, optional
+        The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
+        or not. By default every distinct time is a wave.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
+    trials : str or int
+        The column of X with the number of trials. y counts the successes.
+    corr : {"exchangeable", "ar1", "unstructured", "independence"}, default="exchangeable"
+        The form of R.
+    cov_type : {"model", "robust"}, default="model"
+        The inverse observed information, or a sandwich by subject. Under unequal weights it is always the sandwich.
+    keep_history : bool, default=True
+        Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray and float
+        The coefficients on the coded terms.
+    scale_ : float
+        φ, the variance of a logit.
+    working_correlation_ : ndarray of shape (n_waves, n_waves)
+        R, the correlation of the logits, in the order of ``waves_``.
+    alpha_ : float or None
+        Its parameter, under exchangeable and ar1.
+    loglik_, aic_, bic_ : float
+        The approximate log-likelihood, binomial coefficients included. BIC counts subjects.
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
+
+    Examples
+    --------
+    >>> from sklong import LogitNormalBinomial
+    >>> from sklong.datasets import load_sole_eggs
+    >>> df = load_sole_eggs()
+    >>> model = LogitNormalBinomial(subject="solution", time="tank", trials="eggs", formula="salinity + temperature")
+    >>> round(model.fit(df, df["hatched"]).loglik_, 1), round(model.alpha_, 2)
+    (-380.8, 0.95)
+    """
+
+    _cov_types: ClassVar = ("model", "robust")
+
+    def __init__(
+        self,
+        *,
+        subject: Any = None,
+        time: Any = None,
+        schedule: Any = None,
+        formula: str | None = None,
+        trials: Any = None,
+        corr: str = "exchangeable",
+        fit_intercept: bool = True,
+        missing: str = "raise",
+        cov_type: str = "model",
+        keep_history: bool = True,
+        max_iter: int = 200,
+        tol: float = 1e-8,
+        verbose: int = 0,
+    ) -> None:
+        self.subject = subject
+        self.time = time
+        self.schedule = schedule
+        self.formula = formula
+        self.trials = trials
+        self.corr = corr
+        self.fit_intercept = fit_intercept
+        self.missing = missing
+        self.cov_type = cov_type
+        self.keep_history = keep_history
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def _spec(self) -> Spec:
+        check_choice("corr", self.corr, ("exchangeable", "ar1", "unstructured", "independence"))
+        return replace(super()._spec(), dependence=None if self.corr == "independence" else f"corr={self.corr!r}")
+
+    def _cells(self, panel: Panel) -> tuple[Array, Array]:
+        """Each row's place in a table of independent units by waves."""
+        if self.corr == "independence" or len(panel) == panel.n_subjects:
+            return np.arange(len(panel)), np.zeros(len(panel), dtype=int)
+        if self.corr == "exchangeable":
+            _require_short(panel.starts)
+            return panel.subject, np.arange(len(panel)) - panel.starts[panel.subject]
+        panel.require_common_waves(f"corr={self.corr!r}", MAX_ROWS if self.corr == "ar1" else MAX_UNSTRUCTURED)
+        if self.corr == "unstructured":
+            require_subjects(panel.schema, panel.n_subjects)
+        return panel.subject, panel.wave
+
+    def _fit(self, panel: Panel) -> None:
+        successes, trials, columns = panel.y[:, 0], panel.numbers["trials"], panel.columns[MAIN]
+        share, (unit, place) = ranges.proportions(panel, successes), self._cells(panel)
+        _warn_few_trials(successes, trials)
+        x, weight = panel.matrix(), np.ones(len(panel)) if panel.weight is None else panel.weight
+        basis, plain = fit_rows(x, share, intercept=columns.intercept, family="binomial", weight=weight, tol=1e-6)
+        warn_collinear(columns.terms, basis.kept)
+        x, size = basis.apply(x), int(place.max()) + 1
+
+        def table(values: Array) -> Array:
+            out = np.zeros((unit[-1] + 1, size, *values.shape[1:]))
+            out[unit, place] = values
+            return out
+
+        mixing = Mixing(self.corr if size > 1 else "independence", size)
+        likelihood = Likelihood(table(x), table(successes), table(trials), table(weight).max(axis=1), mixing)
+        spread = np.clip(np.std(np.log((successes + 0.5) / (trials - successes + 0.5)) - x @ plain.params), 0.2, 3.0)
+        log = iteration_log("Mixture", self.verbose)
+        solution = maximise(likelihood, plain.solution, spread, self.max_iter, self.tol, log)
+        rank, free = basis.rank, solution.free
+        back = np.hstack([basis.back, np.zeros((len(columns.terms), len(solution.params) - rank))])
+        converged = check_solution(solution, back, columns.terms, "the mixture fit")
+
+        bread = free @ inverse(free.T @ likelihood.information(solution.params) @ free) @ free.T
+        covariance, described = bread, "model-based (observed information)"
+        if self.cov_type == "robust" or np.ptp(weight) > 1e-12:
+            scores = likelihood.scores(solution.params)
+            parts = (sum_by(panel.subject, scores, panel.n_subjects) if size == 1 else scores) @ bread
+            covariance, described = parts.T @ parts, "robust (sandwich by subject)"
+            if too_few_subjects(panel.n_subjects, rank):
+                covariance[:] = np.nan
+        theta = solution.params[rank:]
+        facts = self._set_mixing(mixing, theta)
+        by_scale = np.concatenate([np.zeros(rank), mixing.jacobian(theta)[:, 0, 0]])
+        self._state["with_scale"] = np.vstack([back, by_scale]) @ covariance @ by_scale
+        constant = weight @ (gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1))
+        n_free = len(solution.params) - _unseen_pairs(mixing, likelihood.trials > 0)
+        facts |= set_likelihood(self, panel, solution.scoring.objective + constant, n_free)
+        params = back @ solution.params
+        self._set_results(
+            pd.Index(columns.terms),
+            params,
+            on_terms(covariance, back, basis.kept, columns.terms, bread, solution.runaway),
+            title=type(self).__name__,
+            facts=facts | {"Std. errors": described},
+            link="logit",
+            converged=converged,
+            n_iter=solution.n_iter,
+        )
+        note("Coefficients are subject-specific: they compare logits at the same value of the random effects.")
+        set_coefficients(self, params, columns.intercept)
+        self._remember(panel, np.column_stack([panel.predictor(params), successes, trials]))
+
+    def _set_mixing(self, mixing: Mixing, theta: Array) -> dict[str, str]:
+        covariance = mixing.covariance(theta)
+        self.scale_ = float(covariance[0, 0])
+        matrix = covariance / self.scale_ if self.scale_ > _EDGE**2 else np.eye(mixing.size)
+        if self.scale_ < _EDGE:
+            note("The scale is at its lower limit of 0: the counts vary no more than binomial ones.")
+        elif np.linalg.eigvalsh(matrix)[0] < _EDGE:
+            note("The logits' correlation is at the edge of its range (singular), where chi-square tests of it fail.")
+        alpha = float(matrix[0, 1]) if mixing.size > 1 else 0.0
+        self.alpha_ = alpha if self.corr in ("exchangeable", "ar1") else None
+        correlation = {
+            "independence": Correlation(),
+            "exchangeable": Exchangeable(alpha),
+            "ar1": Autoregressive(alpha),
+            "unstructured": Dense((1 - 1e-9) * matrix + 1e-9 * np.eye(mixing.size)),  # invertible, to extend it
+        }[mixing.corr]
+        self._state: dict[str, Any] = {"corr": self.corr, "correlation": (correlation.kind, dict(vars(correlation)))}
+        described = self.corr + ("" if self.alpha_ is None else f", alpha = {alpha:.6g}")
+        return {"Correlation": described, "Scale": f"{self.scale_:.6g} (variance of the logits)"}
+
+    @property
+    def working_correlation_(self) -> Array:
+        """The correlation of the logits between waves, built when asked for."""
+        check_is_fitted(self)
+        return over_waves(restore(*self._state["correlation"]), self._schema)
+
+    def _uncertain(self) -> tuple[Array, Array]:
+        params, covariance = super()._uncertain()
+        joint = np.pad(covariance, (0, 1))
+        joint[-1] = joint[:, -1] = self._state["with_scale"]
+        return np.append(params, self.scale_), joint
+
+    def _marginal(self, panel: Panel, params: Array) -> list[Array]:
+        size = len(self.params_)
+        spread = np.sqrt(max(params[size], 0.0) if len(params) > size else self.scale_)
+        return [laplace.mean_proportion(panel.predictor(params[:size]), spread, np.sqrt(self.scale_))]
+
+    def _line(self, panel: Panel) -> Timeline:
+        """Means, successes and trials, the history's included. A count that is not known has no trials."""
+        known = ~np.isnan(ranges.proportions(panel, panel.y[:, 0]))
+        counts = np.where(known, [panel.y[:, 0], panel.numbers["trials"]], 0.0)
+        return timeline(self._history, panel, np.column_stack([panel.predictor(self.params_.to_numpy()), *counts]))
+
+    def _subjects(self, panel: Panel, line: Timeline) -> Iterator[tuple[Array, tuple[Array, ...]]]:
+        """Blocks of rows, as (subject, position), with the arguments of `laplace.find_mode`."""
+        correlation = reaching(restore(*self._state["correlation"]), panel, self._state["corr"])
+        starts = np.arange(len(line.wave) + 1) if correlation.kind == Correlation.kind else line.starts
+        _require_short(starts)
+        for _, rows in layout(starts):
+            wave, size = shared(line.wave[rows]).T, len(rows)
+            matrix = correlation.between(wave[:, :, None], wave[:, None, :], wave)
+            if isinstance(correlation, Exchangeable):  # a negative alpha holds only up to some length
+                matrix = np.maximum(matrix, -1 / max(size - 1, 1))
+            mean, successes, trials = line.values[rows].T
+            yield rows.T, (mean, self.scale_ * np.where(np.eye(size), 1.0, matrix), successes, trials)
+
+    def _conditional(self, panel: Panel) -> list[Array]:
+        line = self._line(panel)
+        centre, variance = np.empty((2, len(line.wave)))
+        for rows, arguments in self._subjects(panel, line):
+            centre[rows], variance[rows] = laplace.forecast(*arguments)
+        return [laplace.mean_proportion(centre[line.new], np.sqrt(variance[line.new]), np.sqrt(self.scale_))]
+
+    def subject_proba(self, X: Any, y: Any, *, groups: Any = None, time: Any = None) -> Array:
+        """Empirical Bayes proportions, at the posterior mode of each subject's logits.
+
+        They use the row's own count and the subject's later ones: they describe a sample, and must not be scored.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            Rows in any order, with their trials.
+        y : array-like of shape (n_rows,)
+            Successes, NaN where not known.
+        groups, time : array-like of shape (n_rows,), optional
+            The keys, if ``fit`` took them as arguments.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The probabilities of failure and success.
+        """
+        check_is_fitted(self)
+        panel = read_new(self._schema, X, keyed=True, observed=y, groups=groups, time=time)
+        if not len(panel):
+            return panel.in_input_order(np.empty((0, 2)))
+        line = self._line(panel)
+        logits = np.empty(len(line.wave))
+        for rows, arguments in self._subjects(panel, line):
+            logits[rows] = laplace.find_mode(*arguments).logits
+        return panel.in_input_order(two_columns(expit(logits[line.new])))
+
+
+def _unseen_pairs(mixing: Mixing, seen: Array) -> int:
+    """How many correlations the data say nothing about."""
+    unseen = int(np.triu(~(seen.T @ seen), 1).sum()) if mixing.corr == "unstructured" else 0
+    if unseen:
+        note(f"No subject is seen at both of {count(unseen, 'pair')} of waves, whose correlations are arbitrary.")
+    return unseen
+
+
+def _require_short(starts: Array) -> None:
+    if (longest := int(np.diff(starts).max())) > MAX_ROWS:
+        raise ValueError(
+            f"A subject has {longest:,} rows, and the limit for the mixture is {MAX_ROWS}. Use QLSBinomial or "
+            "GEERegressor with corr='exchangeable' or 'ar1', which have no limit."
+        )
+
+
+def _warn_few_trials(successes: Array, trials: Array) -> None:
+    usual, rarer = np.median(trials), np.median(np.minimum(successes, trials - successes))
+    if usual < FEW_TRIALS or rarer < FEW_EVENTS:
+        warn(
+            f"Laplace's approximation is poor with few trials, and then understates the scale: the median row has "
+            f"{usual:g} trials and {rarer:g} of the rarer outcome, where {FEW_TRIALS} and {FEW_EVENTS} are wanted. Use "
+            "GEERegressor or QLSRegressor with family='binomial', which need no approximation.",
+            InferenceWarning,
+        )

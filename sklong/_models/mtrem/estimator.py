@@ -1,0 +1,345 @@
+"""MTREMClassifier."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import ndtr
+from sklearn.utils.validation import check_is_fitted
+
+from sklong._arrays import Array
+from sklong._base.checks import on_terms
+from sklong._base.likelihood import set_likelihood
+from sklong._base.linear import set_coefficients
+from sklong._base.predictors import JointClassifier, two_columns
+from sklong._data.history import Timeline, timeline
+from sklong._data.new_rows import read_new
+from sklong._data.panel import MAIN, Panel
+from sklong._data.reading import Spec
+from sklong._messages import check_choice, check_flag, check_number, show
+from sklong._models.mtrem import diagnostics
+from sklong._models.mtrem.estimates import estimates, uncertainty
+from sklong._models.mtrem.fit import Fit, Settings, fit_stage
+from sklong._models.mtrem.labels import LOADINGS, parameter_labels, summary_table, wave_names
+from sklong._models.mtrem.layout import BASELINE, TRANSITION, Layout, group_of, lay_out
+from sklong._models.mtrem.prediction import OUTCOME, posterior_modes, transition_probits
+from sklong._progress import iteration_log
+from sklong._public import public
+from sklong._results.table import nested_index
+
+_ERRORS = {"robust": "robust (sandwich by subject)", "model": "model-based (empirical information)"}
+
+
+class State(TypedDict):
+    """Plain data: it is part of the stored format."""
+
+    constraint: str
+    waves: Array  # the baseline's wave, and the first of each later group
+    baseline_coding: str
+    baseline_terms: Array  # positions among that coding's terms
+
+
+@public("sklong")
+class MTREMClassifier(JointClassifier):
+    """Asar and Ilk's marginalised transition random effects model for one or more binary responses.
+
+    Three probit models describe each outcome and agree with each other: given covariates, given also the previous
+    outcome, and given also a random effect that ties the responses of one wave together. The first wave has its own
+    coefficients. In formulas, ``response`` is the categorical of y's columns: ``"x + response"`` gives each response
+    its own intercept, as does having no formula, and ``"x * response"`` its own slope too.
+
+    Parameters
+    ----------
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    schedule : list, optional
+        The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
+        or not. By default every distinct time is a wave.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
+    baseline_formula : str, optional
+        Covariates at the first wave. By default those of ``formula``, less what is constant or collinear there.
+    transition_formula : str, default="1"
+        Covariates of the effect of the previous outcome.
+    constraint : {"exact", "linearized"}, default="exact"
+        How the transition model is made to agree with the marginal one. ``"linearized"`` reproduces the paper, and
+        biases the marginal coefficients.
+    pool_waves : bool, default=False
+        Share the transition coefficients and sigma between all waves after the first, as long series need.
+    n_nodes : int, default=20
+        Gauss-Hermite nodes. They are doubled while that is too few for the fitted dependence; the summary counts them.
+    cov_type : {"robust", "model"}, default="robust"
+        The sandwich by subject, or the paper's empirical information. Both allow for the estimated baseline.
+    keep_history : bool, default=True
+        Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,), or a list with one per response
+        The sorted labels. The second is the event.
+    coef_ : ndarray of shape (1, n_terms)
+        Marginal coefficients after the first wave; the baseline's if there is a single wave.
+    intercept_ : ndarray of shape (1,)
+        Their intercept.
+    transition_coef_ : ndarray of shape (n_waves - 1, n_transition_terms)
+        By later wave, or one row with ``pool_waves``, and by term, the intercept included.
+    loadings_ : ndarray of shape (n_responses,)
+        After the first wave; the baseline's if there is a single wave.
+    sigma_ : ndarray of shape (n_waves,)
+        The random effect's standard deviation by wave. With ``pool_waves``, at the first wave and after it.
+    loglik_, aic_, bic_ : float
+        The log-likelihood of all waves, and its criteria. BIC counts subjects.
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
+
+    Notes
+    -----
+    ``params_`` is indexed by part (``"baseline"``, ``"marginal"``, ``"transition"``, ``"baseline_loading"``,
+    ``"loading"``, ``"sigma"``) and term. What is fixed, or at a boundary, has standard error NaN.
+
+    Examples
+    --------
+    >>> from sklong import MTREMClassifier
+    >>> from sklong.datasets import load_mtrem_two_responses
+    >>> df = load_mtrem_two_responses()
+    >>> model = MTREMClassifier(subject="id", time="wave", formula="x + response", baseline_formula="x")
+    >>> model.fit(df, df[["y1", "y2"]]).params_["marginal"].round(2).to_dict()
+    {'Intercept': -0.62, 'x': 1.02, 'response[T.y2]': -0.25}
+    """
+
+    _cov_types: ClassVar = tuple(_ERRORS)
+    _keyed_marginal = True
+    _state: State
+
+    def __init__(
+        self,
+        *,
+        subject: Any = None,
+        time: Any = None,
+        schedule: Any = None,
+        formula: str | None = None,
+        baseline_formula: str | None = None,
+        transition_formula: str = "1",
+        constraint: str = "exact",
+        pool_waves: bool = False,
+        n_nodes: int = 20,
+        fit_intercept: bool = True,
+        missing: str = "raise",
+        cov_type: str = "robust",
+        keep_history: bool = True,
+        max_iter: int = 200,
+        tol: float = 1e-8,
+        verbose: int = 0,
+    ) -> None:
+        self.subject = subject
+        self.time = time
+        self.schedule = schedule
+        self.formula = formula
+        self.baseline_formula = baseline_formula
+        self.transition_formula = transition_formula
+        self.constraint = constraint
+        self.pool_waves = pool_waves
+        self.n_nodes = n_nodes
+        self.fit_intercept = fit_intercept
+        self.missing = missing
+        self.cov_type = cov_type
+        self.keep_history = keep_history
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def _spec(self) -> Spec:
+        check_choice("constraint", self.constraint, ("exact", "linearized"))
+        check_flag("pool_waves", self.pool_waves)
+        check_number("n_nodes", self.n_nodes, 2, 10_000, whole=True)
+        if not isinstance(self.transition_formula, str):
+            raise ValueError(
+                f"{TRANSITION} must be text, such as '1' or 'response'; got {show(self.transition_formula)}."
+            )
+        formulas = {BASELINE: self.baseline_formula, TRANSITION: self.transition_formula}
+        spec = replace(super()._spec(), target="binary", several=True, by_response=True)
+        return replace(spec, formulas=formulas, dependence="MTREM")
+
+    def _fit_stages(self, layout: Layout) -> list[Fit]:
+        fits: list[Fit] = []
+        for stage, label in zip(layout.stages, ("Baseline", "Follow-up"), strict=False):
+            given = fits[0].params[: fits[0].stage.n_coefficients] if fits else np.zeros(0)
+            settings = Settings(int(self.n_nodes), self.max_iter, self.tol, iteration_log(label, self.verbose))
+            fits.append(fit_stage(stage, given, settings))
+        return fits
+
+    def _fit(self, panel: Panel) -> None:
+        diagnostics.check_panel(panel, self.pool_waves)
+        layout = lay_out(panel, self.constraint, self.pool_waves)
+        waves = wave_names(panel, layout.waves, self.pool_waves)
+        baseline_terms = diagnostics.report_left_out(panel, layout, waves)
+        fits = self._fit_stages(layout)
+        found = estimates(layout, fits)
+        labels = parameter_labels(panel, layout, waves)
+        names = [f"{part} {term}" for part, term in labels]
+        converged = diagnostics.check_fits(fits, found, names, panel.responses, waves)
+
+        weight = np.ones(panel.n_subjects) if panel.weight is None else panel.weight[panel.starts[:-1]]
+        spread = uncertainty(fits, found.parts, weight)
+        covariance = diagnostics.chosen_covariance(spread, self.cov_type, fits, weight)
+        runaway = block_diag(*(fit.solution.runaway for fit in fits))
+        covariance = on_terms(covariance, found.back, found.kept, names, spread.observed, runaway)
+
+        n_free = sum(basis.rank for basis in layout.bases) + sum(fit.n_dependence for fit in fits)
+        facts = {"Constraint": self.constraint} | set_likelihood(self, panel, spread.loglik, n_free)
+        stages = zip(fits, diagnostics.STAGES, strict=False)
+        if nodes := [f"{fit.n_nodes} nodes in {what}" for fit, what in stages if fit.linked.any()]:
+            facts["Quadrature"] = ", ".join(nodes)
+        shown = np.r_[baseline_terms, len(layout.bases[0].kept) : len(labels)]
+        self._set_results(
+            nested_index([labels[at] for at in shown], ["part", "term"]),
+            found.params[shown],
+            covariance[np.ix_(shown, shown)],
+            title=type(self).__name__,
+            facts=facts | {"Std. errors": _ERRORS[self.cov_type]},
+            link="probit",
+            converged=converged,
+            n_iter=max(fit.solution.n_iter for fit in fits),
+        )
+        self._state = {
+            "constraint": self.constraint,
+            "waves": layout.waves,
+            "baseline_coding": layout.coding,
+            "baseline_terms": baseline_terms,
+        }
+        self._set_parts(panel)
+        self._remember(panel, self._row_values(panel))
+
+    def _part(self, name: str, params: Array | None = None) -> Array:
+        values = self.params_.to_numpy() if params is None else params
+        return values[self.params_.index.get_level_values("part") == name]
+
+    def _set_parts(self, panel: Panel) -> None:
+        n_later = len(self._state["waves"]) - 1
+        coding, part = (MAIN, "marginal") if n_later else (self._state["baseline_coding"], "baseline")
+        set_coefficients(self, self._part(part), panel.columns[coding].intercept)
+        self.transition_coef_ = self._part("transition").reshape(n_later, len(panel.columns[TRANSITION].terms))
+        self.loadings_, self.sigma_ = self._part(LOADINGS[n_later > 0]), self._part("sigma")
+
+    def _marginal_probits(self, panel: Panel, params: Array) -> Array:
+        """By row and response."""
+        panel.require_known_waves("MTREM")
+        coding, later = self._state["baseline_coding"], group_of(self._state["waves"], panel.wave) > 0
+        baseline = np.zeros(len(panel.columns[coding].terms))
+        baseline[self._state["baseline_terms"]] = self._part("baseline", params)
+        probits = panel.predictor(baseline, coding)
+        if later.any():
+            probits[later] = panel.predictor(self._part("marginal", params))[later]
+        return probits
+
+    def _row_values(self, panel: Panel) -> Array:
+        """What the history keeps of each cell: its marginal probit, the effect of a previous event, and its outcome."""
+        probits = self._marginal_probits(panel, self.params_.to_numpy())
+        by_group = np.insert(self.transition_coef_, 0, 0.0, axis=0)
+        coefficients = by_group[group_of(self._state["waves"], panel.wave)]
+        return np.dstack([probits, (panel.matrix(TRANSITION) * coefficients[:, None]).sum(axis=2), panel.y])
+
+    def _transition_probits(self, panel: Panel) -> tuple[Timeline, Array]:
+        line = timeline(self._history, panel, self._row_values(panel))
+        return line, transition_probits(line, self._state["constraint"], self._state["waves"][0])
+
+    def _marginal(self, panel: Panel, params: Array) -> list[Array]:
+        return [two_columns(event) for event in ndtr(self._marginal_probits(panel, params)).T]
+
+    def _conditional(self, panel: Panel) -> list[Array]:
+        line, probits = self._transition_probits(panel)
+        return [two_columns(event) for event in ndtr(probits[line.new]).T]
+
+    def _subject_level(self, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Array, Array, Array]:
+        """The panel, each cell's probit at z = 0 and its slope in z, and each subject's fitted z."""
+        check_is_fitted(self)
+        if y is None:
+            raise ValueError("A subject's random effect is fitted to its outcomes, but y is None. Pass y.")
+        panel = read_new(self._schema, X, keyed=True, observed=y, groups=groups, time=time)
+        if not len(panel):
+            return panel, panel.y, panel.y, np.empty(0)
+        line, probits = self._transition_probits(panel)
+        group = group_of(self._state["waves"], line.wave)
+        spread = np.where(group[:, None] > 0, self.loadings_, self._part(LOADINGS[0])) * self.sigma_[group, None]
+        centre = np.sqrt(1 + spread**2) * probits
+        effects = posterior_modes(line.starts, line.values[:, :, OUTCOME], centre, spread)
+        return panel, centre[line.new], spread[line.new], effects
+
+    def random_effects(self, X: Any, y: Any, *, groups: Any = None, time: Any = None) -> pd.Series:
+        """Each subject's standardised random effect: its posterior mode given all the subject's outcomes.
+
+        Parameters
+        ----------
+        X, y, groups, time
+            As for `subject_proba`.
+
+        Returns
+        -------
+        Series
+            Indexed by subject. The effect on a response's probit is this times its loading and the wave's sigma.
+        """
+        panel, _, _, effects = self._subject_level(X, y, groups, time)
+        return pd.Series(effects, index=pd.Index(panel.ids, name=self._schema["subject"]), name="random_effect")
+
+    def subject_proba(
+        self, X: Any, y: Any, *, average_subject: bool = False, groups: Any = None, time: Any = None
+    ) -> Any:
+        """Probabilities given the previous outcome and the subject's fitted random effect.
+
+        The effect is fitted to all the subject's outcomes, **the row's own included**. Use this to describe a sample,
+        never to score a model: ``predict_proba(X, observed=y)`` is the forecast.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            Rows in any order.
+        y : array-like of shape (n_rows,) or (n_rows, n_responses)
+            Their outcomes, NaN where not known. The subject's other waves in the training data count too.
+        average_subject : bool, default=False
+            Set the random effect to 0, as in the paper's "Conditional*".
+        groups, time : array-like of shape (n_rows,), optional
+            The keys, if ``fit`` took them as arguments.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2), or a list with one per response
+        """
+        check_flag("average_subject", average_subject)
+        panel, probits, spread, effects = self._subject_level(X, y, groups, time)
+        if not average_subject:
+            probits = probits + spread * effects[panel.subject, None]
+        parts = [two_columns(event) for event in panel.in_input_order(ndtr(probits)).T]
+        return parts[0] if len(parts) == 1 else parts
+
+    def _table(self, level: float, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:
+        return summary_table(self.params_, self.std_errors_, level, exponentiate)

@@ -1,0 +1,326 @@
+"""OrdinalGEEClassifier."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from sklearn.utils.validation import check_is_fitted
+
+from sklong._arrays import Array
+from sklong._base.checks import FEW_SUBJECTS, check_solution, clustered_covariance, on_terms
+from sklong._base.predictors import JointClassifier
+from sklong._data.design import SurveyDesign
+from sklong._data.panel import Panel
+from sklong._data.reading import Spec
+from sklong._messages import check_choice, check_flag
+from sklong._models.ordinal import labels, predicting, preparing
+from sklong._models.ordinal.fit import Fit, Problem, fit_ordinal, subject_scores
+from sklong._models.ordinal.forecast import wave_matrices
+from sklong._models.ordinal.margins import MULTINOMIAL
+from sklong._notes import in_stock_scorer, note, warn
+from sklong._progress import iteration_log
+from sklong._public import public
+from sklong.exceptions import DataWarning
+
+
+@public("sklong")
+class OrdinalGEEClassifier(JointClassifier):
+    """Generalised estimating equations for one or more ordinal or nominal responses, after Sutradhar (1999).
+
+    Each response has its own categories and population-averaged coefficients. Their robust or design-based standard
+    errors hold whether or not ``corr`` and ``association`` are right; conditional predictions do depend on those.
+
+    Parameters
+    ----------
+    subject : str or int, optional
+        Column, index level or (for an array) column position that identifies subjects. Without it, and without
+        ``groups`` in ``fit``, each row is its own subject.
+    time : str or int, optional
+        The same for time. Without it, row order within a subject is time order.
+    schedule : list, optional
+        The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
+        or not. By default every distinct time is a wave.
+    formula : str, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
+        covariate.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
+    link : {"logit", "probit", "multinomial"}, default="logit"
+        The first two are cumulative, link(P(Y ≤ j)) = θ_j − x'β, so a positive β favours higher categories; with no
+        intercept the first threshold is 0. The multinomial logit compares each category with the last.
+    categories : list, list of lists or dict, optional
+        The categories in order: for all responses, for each, or by name. Without it the order is that of an ordered
+        categorical or of numbers. A cumulative link refuses plain text.
+    corr : {"independence", "exchangeable", "ar1", "unstructured", "pooled"}, default="independence"
+        The working correlation between waves. ``"pooled"`` is the paper's: one α for all category indicators.
+    association : {"constant", "independence", "covariates", "mixed"}, default="constant"
+        The working correlation between responses within a wave: the same for all rows, none, logistic in covariates,
+        or moved by a subject's random effect.
+    association_formula : str, optional
+        Covariates of the correlation (``"covariates"``) or of the random effect's variance (``"mixed"``).
+    household : str or int, optional
+        The column of households. They replace subjects as the independent units and, unless
+        ``corr="independence"``, their members are correlated and must share one weight.
+    df_correction : bool, default=True
+        Take the number of terms off the divisors of moment estimates, as in ``GEEClassifier``.
+    cov_type : {"robust", "model"}, default="robust"
+        The sandwich, or the inverse information times the estimated scale.
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
+    keep_history : bool, default=True
+        Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    max_iter : int
+        The most iterations. Reaching it gives a ``ConvergenceWarning``.
+    tol : float
+        Stop once a step moves the fitted values by less than this, in units of the residuals' spread.
+    verbose : int, default=0
+        Print each iteration to standard error.
+
+    Attributes
+    ----------
+    classes_ : ndarray, or a list with one per response
+        The categories in order.
+    thresholds_ : ndarray of shape (n_classes - 1,), a list with one per response, or None
+        θ. None under the multinomial link.
+    coef_ : ndarray of shape (n_responses, n_terms)
+        β. Under the multinomial link it is shaped as in ``LogisticRegression``, in a list for several responses.
+    intercept_ : ndarray, or a list with one per response
+        −θ, or as in ``LogisticRegression``.
+    alpha_, household_alpha_ : float, ndarray of shape (d, d) or None
+        The correlation between a subject's waves (None under unstructured), and between two members at one wave. These
+        are blocks over the d whitened residuals of a row, one per threshold, and numbers if d is 1 or under pooled.
+    working_correlation_ : ndarray of shape (n_waves * d, n_waves * d)
+        The correlation of a subject's whitened residuals. Under pooled it differs by subject, and is not given.
+    association_ : Series or None
+        By pair of responses, the correlation at each two thresholds or the coefficients of its logit; under
+        ``"mixed"`` also the random effect's variance.
+    params_, std_errors_ : Series
+        Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
+    cov_params_ : DataFrame
+        Covariance of ``params_``.
+    converged_ : bool
+        Whether the estimates solve their equations.
+    n_iter_ : int
+        Iterations used.
+    waves_ : Index
+        The sorted distinct times seen in ``fit``.
+    n_subjects_, n_rows_ : int
+        Subjects and rows used.
+    n_features_in_ : int
+        Columns of X, keys included.
+    feature_names_in_ : ndarray of str
+        Their names, when all are text.
+
+    Notes
+    -----
+    ``params_`` is indexed by response and term, thresholds first; under the multinomial link by response, category
+    and term.
+
+    Examples
+    --------
+    >>> from sklong import OrdinalGEEClassifier, SurveyDesign
+    >>> from sklong.datasets import load_api_stratified
+    >>> df = load_api_stratified()
+    >>> design = SurveyDesign(weights="pw", strata="stype", fpc="fpc")
+    >>> model = OrdinalGEEClassifier(subject="school", time="year", formula="meals + ell", design=design)
+    >>> model.fit(df, df["band"]).params_["band"].round(3).to_dict()
+    {'1|2': -5.916, '2|3': -2.56, 'meals': -0.07, 'ell': -0.022}
+    """
+
+    _cov_types: ClassVar = ("robust", "model")
+    _state: predicting.State
+
+    def __init__(
+        self,
+        *,
+        subject: Any = None,
+        time: Any = None,
+        schedule: Any = None,
+        formula: str | None = None,
+        link: str = "logit",
+        categories: Any = None,
+        corr: str = "independence",
+        association: str = "constant",
+        association_formula: str | None = None,
+        household: Any = None,
+        df_correction: bool = True,
+        fit_intercept: bool = True,
+        missing: str = "raise",
+        cov_type: str = "robust",
+        design: SurveyDesign | None = None,
+        keep_history: bool = True,
+        max_iter: int = 100,
+        tol: float = 1e-8,
+        verbose: int = 0,
+    ) -> None:
+        self.subject = subject
+        self.time = time
+        self.schedule = schedule
+        self.formula = formula
+        self.link = link
+        self.categories = categories
+        self.corr = corr
+        self.association = association
+        self.association_formula = association_formula
+        self.household = household
+        self.df_correction = df_correction
+        self.fit_intercept = fit_intercept
+        self.missing = missing
+        self.cov_type = cov_type
+        self.design = design
+        self.keep_history = keep_history
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def _spec(self) -> Spec:
+        check_choice("link", self.link, ("logit", "probit", MULTINOMIAL))
+        check_choice("corr", self.corr, ("independence", "exchangeable", "ar1", "unstructured", "pooled"))
+        check_choice("association", self.association, ("constant", "independence", "covariates", "mixed"))
+        check_flag("df_correction", self.df_correction)
+        varies = self.association in ("covariates", "mixed")
+        if self.association_formula is not None and not varies:
+            warn(
+                f'association_formula is not used under association={self.association!r}. Set association="covariates" '
+                'or "mixed", or leave it out.',
+                DataWarning,
+            )
+        return replace(
+            super()._spec(),
+            target="nominal" if self.link == MULTINOMIAL else "ordinal",
+            several=True,
+            categories=self.categories,
+            formulas={preparing.ASSOCIATION: self.association_formula if varies else None},
+            household=self.household,
+            dependence=None if self.corr == "independence" else f"corr={self.corr!r}",
+        )
+
+    def _fit(self, panel: Panel) -> None:
+        if preparing.ASSOCIATION in panel.columns and len(panel.responses) == 1:
+            raise ValueError("association_formula needs two or more responses, but y has one. Leave it out.")
+        weight = np.ones(len(panel)) if panel.weight is None else panel.weight
+        settings = (self.link, self.corr, self.association, self.df_correction, self.max_iter, self.tol)
+        problem, start, lost = preparing.prepare(panel, weight, *settings)
+        fit = fit_ordinal(problem, weight, start, report=iteration_log("Ordinal GEE", self.verbose))
+        solution, index = fit.solution, labels.parameter_index(panel.schema, self.link)
+        backs, kept = zip(*(response.reported() for response in problem.responses), strict=True)
+        back, names = block_diag(*backs), [f"{term} in {' = '.join(map(str, part))}" for *part, term in index]
+        converged = check_solution(solution, back, names, "the ordinal GEE fit")
+        labels.report_correlation(self.corr, fit)
+        if hazard := labels.unsorted(panel.schema):
+            note(hazard)
+        own = None if fit.estimate is None else fit.estimate.own
+        self._state = predicting.State(link=self.link, corr=self.corr, association=fit.association, own=own)
+        scores, scale = self._last_pass(panel, problem, fit, weight)
+
+        def refit(weight: Array) -> tuple[Array, bool]:
+            again = fit_ordinal(problem, weight, solution.params, after=fit).solution
+            return again.params, again.converged and again.free.shape == solution.free.shape
+
+        bread, size = solution.bread(), max(response.size for response in problem.responses)
+        if self.cov_type == "model":
+            covariance, df, described = bread * scale / (1 - lost / len(panel)), None, "model-based"
+        else:
+            covariance, df, described = clustered_covariance(panel, scores @ bread, solution.params, refit, size)
+            units = panel.n_subjects if panel.household is None else panel.household.max() + 1
+            if panel.survey is None and units < FEW_SUBJECTS:
+                note(f"With under {FEW_SUBJECTS} independent units the robust standard errors tend to be too small.")
+        params = back @ solution.params
+        self.coef_, self.intercept_, self.thresholds_ = labels.linear_attributes(panel.schema, self.link, params)
+        self.association_ = labels.association_table(
+            panel.schema, fit.association, preparing.association_terms(panel)[1]
+        )
+        self.alpha_ = None if self.corr == "unstructured" else _plain(own)
+        self.household_alpha_ = None if fit.estimate is None else _plain(fit.estimate.household)
+        self._set_results(
+            index,
+            params,
+            on_terms(covariance, back, np.concatenate(kept), names, bread, solution.runaway),
+            title=type(self).__name__,
+            facts=self._facts(panel) | {"Std. errors": described},
+            link="logit" if self.link == MULTINOMIAL else self.link,
+            converged=converged,
+            n_iter=solution.n_iter,
+            df=df,
+        )
+
+    def _last_pass(self, panel: Panel, problem: Problem, fit: Fit, weight: Array) -> tuple[Array, float]:
+        """Each subject's estimating function and the mean squared residual. Also keeps the history."""
+        scores, totals, history = np.zeros((panel.n_subjects, len(fit.solution.params))), np.zeros(4), []
+        for chunk, white in zip(problem.chunks, problem.whitenings(fit.solution.params, fit.association), strict=True):
+            w = weight[chunk.rows]
+            rows, parts = subject_scores(problem, fit, chunk, white, w)
+            scores[panel.subject[rows]] += parts
+            totals += [(white.residual**2 @ w).sum(), (white.seen @ w).sum(), white.n_bounded, white.n_shrunk]
+            if self.keep_history and problem.structure is not None:
+                history.append(predicting.remembered(self._state, white))
+        if history:
+            self._remember(panel, np.vstack(history)[np.argsort(np.concatenate([c.rows for c in problem.chunks]))])
+        if fit.association is not None:
+            labels.report_association(fit.association, panel.responses, preparing.codes(panel), *map(int, totals[2:]))
+        return scores, totals[0] / totals[1]
+
+    def _facts(self, panel: Panel) -> dict[str, str]:
+        numbers = {"alpha": self.alpha_, "between members": self.household_alpha_}
+        shown = "".join(f", {name} = {value:.4g}" for name, value in numbers.items() if isinstance(value, float))
+        facts = {"Link": "multinomial logit" if self.link == MULTINOMIAL else f"cumulative {self.link}"}
+        facts["Correlation"] = self.corr + shown
+        if len(panel.responses) > 1:
+            facts["Association"] = self.association
+        if panel.household is not None:
+            facts["Households"] = f"{panel.household.max() + 1:,}"
+        return facts
+
+    def _describe_target(self) -> dict[str, str]:
+        target = self._schema["target"]
+        sign = ", " if self._state["link"] == MULTINOMIAL else " < "
+        known = zip(target["names"], target["classes"] or [], strict=True)
+        return {"Categories": "; ".join(f"{name}: {sign.join(map(str, classes))}" for name, classes in known)}
+
+    @property
+    def working_correlation_(self) -> Array:
+        """The correlation of one subject's whitened residuals at all waves, built when asked for."""
+        check_is_fitted(self)
+        corr, n_waves = self._state["corr"], len(self.waves_)
+        d = sum(len(classes) - 1 for classes in self._schema["target"]["classes"] or [])
+        if corr == "pooled" or n_waves * d > 5 * preparing.MAX_WIDTH:
+            reason = "differs by subject" if corr == "pooled" else f"would have {n_waves * d:,} rows"
+            raise AttributeError(f"Under corr={corr!r}, working_correlation_ {reason}. Read alpha_ instead.")
+        if corr == "independence":
+            return np.eye(n_waves * d)
+        return wave_matrices(corr, self._state["own"], d, np.arange(n_waves)[None])[0]
+
+    def _probabilities(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
+        parts = self._outputs(X, observed, groups, time)
+        if (hazard := labels.unsorted(self._schema)) and in_stock_scorer():
+            warn(hazard, DataWarning)
+        return parts
+
+    def _marginal(self, panel: Panel, params: Array) -> list[Array]:
+        return predicting.marginal(panel, self._state["link"], params)
+
+    def _conditional(self, panel: Panel) -> list[Array]:
+        return predicting.conditional(self._state, self._history, panel, self.params_.to_numpy())
+
+    def _table(self, level: float, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:
+        table, notes = super()._table(level, exponentiate)
+        link = self._state["link"]
+        if link == MULTINOMIAL:
+            return table, ["Each category is compared with the last one of its response.", *notes]
+        model = f"The model is {link} P(Y ≤ a) = threshold 'a|b' − x'β, so a positive β favours higher categories."
+        return table, [model, *notes]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = True
+        tags.classifier_tags.poor_score = self.link != MULTINOMIAL  # on classes that have no order
+        return tags
+
+
+def _plain(block: Any) -> Any:
+    """A block with one entry as a number."""
+    return None if block is None else float(np.ravel(block)[0]) if np.size(block) == 1 else block.copy()

@@ -1,0 +1,85 @@
+"""Best linear forecasts of whitened residuals from a subject's earlier ones, and their return to probabilities."""
+
+import numpy as np
+
+from sklong._arrays import Array
+from sklong._engine.blocks import layout
+from sklong._models.ordinal.chunks import CELLS, distinct_rows
+from sklong._models.ordinal.pooled import capped, loading
+from sklong._models.ordinal.serial import lagged
+from sklong._models.ordinal.whitening import Whitening
+
+LEAST_FORECAST = 0.001
+_MARGIN = 0.999  # how near a correlation may come to its limit in rows or series unlike any in fit
+
+
+def wave_matrices(corr: str, own: Array, d: int, wave: Array) -> Array:
+    """The correlation of one subject's whitened residuals for each row of `wave`, (patterns, positions)."""
+    if corr == "unstructured":
+        at = (wave[:, :, None] * d + np.arange(d)).reshape(len(wave), -1)
+        return own[at[:, :, None], at[:, None]]
+    lag = wave[:, :, None] - wave[:, None]
+    if corr == "exchangeable":
+        values, vectors = np.linalg.eigh(own)  # a negative correlation holds only up to some length
+        block = (vectors * np.maximum(values, -_MARGIN / max(wave.shape[1] - 1, 1))) @ vectors.T
+        return lagged(np.array([np.eye(d), block]), (lag != 0).astype(np.intp))
+    gaps, codes = np.unique(np.abs(lag), return_inverse=True)
+    # A time between two waves interpolates the powers, which keeps the matrix positive definite.
+    blocks = [np.linalg.matrix_power(own, int(gap)) @ (np.eye(d) + gap % 1 * (own - np.eye(d))) for gap in gaps]
+    return lagged(np.array(blocks), codes.reshape(lag.shape) * np.sign(lag).astype(np.intp))
+
+
+def extended(matrix: Array, d: int, n_waves: int) -> Array:
+    """An unstructured matrix with later waves, each depending on those before it as the last fitted one does."""
+    past = len(matrix) - d
+    slopes = np.linalg.solve(matrix[:past, :past], matrix[:past, past:]).T
+    innovation = np.eye(d) - slopes @ matrix[:past, past:]
+    out = np.pad(matrix, (0, max(n_waves * d - len(matrix), 0)))
+    for at in range(len(matrix), len(out), d):
+        new, recent = slice(at, at + d), slice(at - past, at)
+        out[new, :at] = slopes @ out[recent, :at]
+        out[:at, new] = out[new, :at].T
+        out[new, new] = slopes @ out[recent, new] + innovation
+    return out
+
+
+def blockwise_forecast(corr: str, own: Array, residual: Array, starts: Array, wave: Array) -> Array:
+    """Forecasts shaped like `residual`, (rows, component), in which NaN marks what was not seen."""
+    d, out = residual.shape[1], np.zeros(residual.shape)
+    for _, block in layout(starts):
+        length = len(block)
+        position = np.repeat(np.arange(length), d)
+        step = max(CELLS // (length * d) ** 2, 1)
+        for at in range(0, block.shape[1] if length > 1 else 0, step):
+            rows = block[:, at : at + step].T
+            values = residual[rows].reshape(len(rows), -1)
+            waves = np.broadcast_to(np.arange(length), rows.shape) if corr == "exchangeable" else wave[rows]
+            first, codes = distinct_rows(np.hstack([waves, np.isnan(values)]))
+            full, seen = wave_matrices(corr, own, d, waves[first]), ~np.isnan(values[first])
+            factor = np.linalg.cholesky(np.where(seen[:, :, None] & seen[:, None], full, np.eye(length * d)))
+            innovations = np.tril(np.linalg.inv(factor))
+            # Each component's covariance with the innovations of the seen ones at earlier waves.
+            loadings = (innovations @ (full * seen[:, :, None])) * (position[:, None] < position)
+            slopes = loadings.transpose(0, 2, 1) @ innovations
+            out[rows] = (slopes[codes] @ np.nan_to_num(values)[:, :, None]).reshape(*rows.shape, d)
+    return out
+
+
+def new_loading(white: Whitening, alpha: float) -> Array:
+    """The pooled loadings, shortened in new rows for which α is too large."""
+    return capped(loading(white), abs(alpha) / _MARGIN)
+
+
+def pooled_forecast(alpha: float, values: Array, starts: Array) -> Array:
+    """The multiple of each row's loading g that forecasts it. `values` has the columns g'e and g'g."""
+    terms, out = values / (1 - alpha * values[:, 1:]), np.zeros(len(values))
+    for _, rows in layout(starts):
+        totals = np.cumsum(terms[rows[:-1]], axis=0)
+        out[rows[1:]] = alpha * totals[:, :, 0] / np.maximum(1 + alpha * totals[:, :, 1], abs(alpha) + 1e-300)
+    return out
+
+
+def as_distribution(values: Array) -> Array:
+    """Raise (rows, categories) to the least forecast, and take what that adds from the rest in proportion."""
+    excess = np.maximum(values - LEAST_FORECAST, 0.0)
+    return LEAST_FORECAST + excess * ((1 - values.shape[1] * LEAST_FORECAST) / excess.sum(axis=1, keepdims=True))

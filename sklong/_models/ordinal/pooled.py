@@ -1,0 +1,78 @@
+"""The paper's structure (5.5): any two category indicators have correlation α at different waves, and φ at one wave
+in two members of a household.
+
+Between the whitened residuals of two rows that is α or φ times g g', where g is each row's `loading`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sklong._arrays import Array, run_starts, sum_by
+from sklong._models.ordinal.chunks import Chunk
+from sklong._models.ordinal.margins import Margin
+from sklong._models.ordinal.serial import Estimate, Structure
+from sklong._models.ordinal.whitening import Whitening
+
+
+def _spread(margin: Margin) -> Array:
+    """Standard deviations of the indicators of all categories but the last."""
+    below, above = margin.tails
+    return np.sqrt(margin.mean[:-1] * (above + np.vstack([np.zeros_like(below[:1]), below[:-1]])))
+
+
+def loading(white: Whitening) -> Array:
+    """The indicators' standard deviations, whitened: (component, rows)."""
+    parts = [np.einsum("kjn,jn->kn", m.scores[:, :-1] - m.scores[:, -1:], _spread(m)) for m in white.margins]
+    return white.mix(np.vstack(parts))
+
+
+def capped(g: Array, strength: float) -> Array:
+    """Shorten the loadings for which `strength` times g'g is above 1."""
+    return g / np.sqrt(np.maximum(strength * (g**2).sum(axis=0), 1.0))
+
+
+class Pooled(Structure):
+    def products(self, chunk: Chunk, values: Array) -> Array:
+        """Per component on average: squares, products between a subject's waves, and between members at a wave."""
+        squares = (values**2).sum()
+        totals = (sum_by(codes, values.T, codes.max() + 1) for codes in (chunk.person, chunk.visit))
+        return np.array([squares, *(((total**2).sum() - squares) / 2 for total in totals)]) / len(values)
+
+    def sums(self, chunk: Chunk, white: Whitening, weight: Array) -> tuple[Any, ...]:
+        residuals = [
+            ((y == np.arange(len(margin.eta))[:, None]) - margin.mean[:-1]) / _spread(margin)
+            for margin, y in zip(white.margins, chunk.y, strict=True)
+        ]
+        largest = (loading(white) ** 2).sum(axis=0).max(where=weight > 0, initial=1.0)
+        return self.products(chunk, np.vstack(residuals) * white.seen * np.sqrt(weight)), [largest]
+
+    def estimate(self, sums: tuple[Any, ...], pairs: tuple[Any, ...]) -> Estimate:
+        """(5.58), then shrunk until the matrix is positive definite for the largest household and loading."""
+        scale, *moments = self.mean(sums[0], *pairs)
+        raw = np.array(moments) / scale if scale > 1e-20 else np.zeros(2)
+        limit, n = (1 - self.least) / max(sums[1]), self.n_members
+        phi = float(np.clip(raw[1], -limit / (n - 1), limit)) if n > 1 else 0.0
+        room = max(limit + (n - 1) * phi, 0.0) / n
+        alpha = float(np.clip(raw[0], -room / max(self.n_slots - 1, 1), room))
+        faults = [
+            f"{name} is {before:.3g}, and was shrunk to {after:.3g}"
+            for name, before, after in list(zip(("alpha", "phi"), raw, (alpha, phi), strict=True))[: 1 + (n > 1)]
+            if before != after
+        ]
+        return Estimate(alpha, phi if n > 1 else None, faults, largest=max(sums[1]))
+
+    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, z: Array) -> Array:
+        """Sherman and Morrison's formula for the row, the household's wave and the household in turn."""
+        alpha, phi = estimate.own, estimate.household or 0.0
+        g = capped(loading(white), 1 / estimate.largest).T  # rows of weight 0, or a held estimate, may pass it
+        length = (g**2).sum(axis=1, keepdims=True)
+        rows = np.hstack([length, np.einsum("nd,ndp->np", g, z)]) / (1 - phi * length)
+        visits = sum_by(chunk.visit, rows, chunk.visit.max() + 1)
+        visits /= 1 + (phi - alpha) * visits[:, :1]
+        home = np.empty(len(visits), dtype=np.intp)
+        home[chunk.visit] = chunk.home
+        homes = np.add.reduceat(visits, run_starts(home)[:-1], axis=0)
+        across = (alpha * homes[:, 1:] / (1 + alpha * homes[:, :1]))[home]
+        common = (across + (phi - alpha) * (visits[:, 1:] - visits[:, :1] * across))[chunk.visit]
+        return z - g[:, :, None] * (common - phi * (rows[:, 1:] - rows[:, :1] * common))[:, None]

@@ -1,0 +1,81 @@
+"""Marginal and conditional probabilities from a fitted state."""
+
+from collections.abc import Iterator
+from typing import Any, TypedDict
+
+import numpy as np
+
+from sklong._arrays import Array
+from sklong._data.history import History, timeline
+from sklong._data.panel import MAIN, Panel
+from sklong._models.ordinal import forecast
+from sklong._models.ordinal.association import Association
+from sklong._models.ordinal.chunks import row_ranges
+from sklong._models.ordinal.labels import unpack
+from sklong._models.ordinal.margins import Margin, probabilities
+from sklong._models.ordinal.preparing import MAX_WIDTH, association_terms, check_width, codes, cuts
+from sklong._models.ordinal.whitening import Whitening
+
+LARGEST_RESIDUAL = 1e6  # an outcome that the model holds impossible must not drown a forecast in rounding
+
+
+class State(TypedDict):
+    """Plain data: it is part of the stored format."""
+
+    link: str
+    corr: str
+    association: Association | None
+    own: Any  # α, the block B, or under unstructured the whole matrix
+
+
+def predictors(panel: Panel, link: str, params: Array) -> list[Array]:
+    """Per response, (cuts, rows)."""
+    lead = [0.0] * panel.columns[MAIN].intercept
+    return [
+        constants[:, None] + np.array([panel.predictor(np.concatenate([lead, row])) for row in slopes])
+        for constants, slopes in unpack(panel.schema, link, params)
+    ]
+
+
+def marginal(panel: Panel, link: str, params: Array) -> list[Array]:
+    return [probabilities(link, eta).T for eta in predictors(panel, link, params)]
+
+
+def remembered(state: State, white: Whitening) -> Array:
+    """What a forecast needs of an earlier row, (rows, values)."""
+    residual = np.clip(white.residual, -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
+    if state["corr"] != "pooled":
+        return np.where(white.seen, residual, np.nan).T
+    g = forecast.new_loading(white, state["own"])
+    return np.column_stack([(g * residual).sum(axis=0), (g**2).sum(axis=0)])
+
+
+def conditional(state: State, history: History | None, panel: Panel, params: Array) -> list[Array]:
+    link, corr, own, d = state["link"], state["corr"], state["own"], sum(cuts(panel))
+    out = marginal(panel, link, params)
+    if corr == "independence":
+        return out
+    if corr == "unstructured":
+        panel.require_known_waves("corr='unstructured'")
+        check_width(corr, int(panel.wave.max()) + 1, d, 2 * MAX_WIDTH)
+        own = forecast.extended(own, d, int(panel.wave.max()) + 1)
+    etas, y, z = predictors(panel, link, params), codes(panel), association_terms(panel)[0]
+
+    def whitenings(outcomes: Array) -> Iterator[tuple[Array, Whitening]]:
+        for rows in row_ranges(len(panel), d * d):
+            margins = [Margin(link, eta[:, rows]) for eta in etas]
+            yield rows, Whitening(margins, outcomes[:, rows], state["association"], z[rows])
+
+    line = timeline(history, panel, np.vstack([remembered(state, white) for _, white in whitenings(y)]))
+    if corr == "pooled":
+        shifts = forecast.pooled_forecast(own, line.values, line.starts)[line.new, None]
+    else:
+        check_width(corr, int(np.diff(line.starts).max()), d, 2 * MAX_WIDTH)
+        shifts = forecast.blockwise_forecast(corr, own, line.values, line.starts, line.wave)[line.new]
+    # A row is forecast as if complete, so that not even which of its own cells are empty plays a part.
+    for rows, white in whitenings(np.zeros_like(y)):
+        shift = shifts[rows].T * (forecast.new_loading(white, own) if corr == "pooled" else 1.0)
+        moved = shift.any(axis=0)
+        for proba, change in zip(out, white.changes(shift), strict=True):
+            proba[rows[moved]] = forecast.as_distribution((proba[rows] + change.T)[moved])
+    return out

@@ -1,0 +1,190 @@
+"""Both stages for an unstructured correlation: Whittle's factorisation, and its extension to missed waves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sklong._arrays import Array
+from sklong._engine.blocks import Block, Blocks
+from sklong._linalg import SINGULAR, inverse_root, to_correlation
+from sklong._models.gee.fit import Estimate, Rule
+from sklong._models.gee.moments import by_wave
+from sklong._structures.correlation import Dense
+
+MAX_UNBALANCED = 50  # waves; with missed waves each step solves for every pair of them at once
+_MOST_FAILURES = 10  # of stage two, after which the fallback is kept, so that the fit cannot swing between the two
+_FALLBACK = (
+    "Stage two gave no positive definite matrix, so the working correlation is the residuals' own correlation, as "
+    "Chaganty and Shults advise; with missed waves, shrunk as far as needed."
+)
+
+
+def _root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+def whittle(products: Array) -> Array | None:
+    """The correlation matrix R for which R Λ R = `products` with Λ diagonal, or None if it is all but singular."""
+    diagonal = np.diag(products)
+    for _ in range(1000):
+        if not diagonal.min() > 0:
+            break
+        spread = np.sqrt(diagonal)
+        root = _root(products * np.outer(spread, spread))
+        change, diagonal = np.abs(np.diag(root) / diagonal - 1).max(), np.diag(root)
+        if change < 1e-12:
+            return to_correlation(root)
+    return None
+
+
+def balanced_stages(products: Array) -> Array | None:
+    if np.linalg.eigvalsh(to_correlation(products))[0] < SINGULAR or (first := whittle(products)) is None:
+        return None
+    return _unit_diagonal((first * np.linalg.solve(first**2, np.ones(len(first)))) @ first)
+
+
+def _unit_diagonal(matrix: Array) -> Array:
+    return np.triu(matrix, 1) + np.triu(matrix, 1).T + np.eye(len(matrix))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Residual vectors with zeros at missed waves. A few vectors may stand for many subjects with the same waves."""
+
+    residual: Array  # (vectors, waves)
+    seen: Array
+    weight: Array  # (vectors,)
+
+    def inverses(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        """In chunks, the inverse of each vector's part of `matrix`, with zeros at missed waves."""
+        step = max(2**19 // matrix.size, 1)
+        for at in range(0, len(self.weight), step):
+            seen = self.seen[at : at + step]
+            both = seen[:, :, None] & seen[:, None, :]
+            yield slice(at, at + step), np.linalg.inv(np.where(both, matrix, np.eye(len(matrix)))) * both
+
+
+def _by_pair(tensor: Array, size: int) -> Array:
+    """From Σ A[s, k] B[t, l], the matrix of Σ tr(A E B F) over the symmetric unit matrices E and F of two pairs."""
+    tensor, (s, t) = tensor.reshape((size,) * 4), np.triu_indices(size, 1)
+    rows = tensor[s, :, t] + tensor[t, :, s]
+    return rows[:, s, t] + rows[:, t, s]
+
+
+def _from_pairs(values: Array, size: int) -> Array:
+    out = np.zeros((size, size))
+    out[np.triu_indices(size, 1)] = values
+    return out + out.T
+
+
+def _solve(matrix: Array, values: Array) -> Array:
+    root = inverse_root(matrix, 1e-15)
+    return root @ (root.T @ values)
+
+
+def unbalanced_stage_one(sample: Sample, start: Array) -> Array | None:
+    """Newton's method on Σ e'R⁻¹e, which is convex in R. None if the minimum is on the edge of the valid matrices."""
+    size, matrix = len(start), start
+    for _ in range(40):
+        products, curvature = np.zeros((size, size)), np.zeros((size**2, size**2))
+        for rows, inverse in sample.inverses(matrix):
+            solved = np.einsum("nst,nt->ns", inverse, sample.residual[rows])
+            products += solved.T @ solved
+            curvature += inverse.reshape(-1, size**2).T @ (solved[:, :, None] * solved[:, None, :]).reshape(-1, size**2)
+        step = _from_pairs(_solve(_by_pair(curvature, size), products[np.triu_indices(size, 1)]), size)
+        root = inverse_root(matrix)
+        relative = np.abs(np.linalg.eigvalsh(root.T @ step @ root)).max()
+        # Within a third of R, in R's own metric, the quadratic model is close enough that the step descends.
+        matrix = matrix + step / max(1.0, 3 * relative)
+        if np.linalg.eigvalsh(matrix)[0] < np.sqrt(SINGULAR):
+            break
+        if relative < 1e-6:
+            return matrix
+    return None
+
+
+def unbalanced_stage_two(sample: Sample, first: Array) -> Array:
+    """The matrix under which the off-diagonal of Σ R⁻¹ e e' R⁻¹ has mean zero at stage one's R."""
+    size = len(first)
+    tensor = np.zeros((size**2, size**2))
+    for rows, inverse in sample.inverses(first):
+        flat = inverse.reshape(-1, size**2) * np.sqrt(sample.weight[rows, None])
+        tensor += flat.T @ flat
+    squares = np.einsum("sktk->st", tensor.reshape((size,) * 4))[np.triu_indices(size, 1)]
+    return np.eye(size) + _from_pairs(_solve(_by_pair(tensor, size), -2 * squares), size)
+
+
+def own_correlation(products: Array, squares: Array) -> Array:
+    """The residuals' correlation. With missed waves it goes pair by pair, as far as that stays positive definite.
+
+    ``squares[s, t]`` is the sum of squares at wave s of the subjects also seen at t.
+    """
+    spread = np.sqrt(squares * squares.T)
+    filled, pairwise = to_correlation(products), _unit_diagonal(products / np.where(spread > 0, spread, np.inf))
+    root = inverse_root(filled, SINGULAR)
+    least = np.linalg.eigvalsh(root.T @ pairwise @ root)[0] if root.shape[1] == len(root) else -np.inf
+    return filled + (pairwise - filled) * (1.0 if least >= 0.1 else 0.9 / (1 - least))
+
+
+@dataclass
+class _Counts:
+    weight: float  # of the subjects at the fullest wave
+    balanced: bool
+    failures: int = 0
+
+
+@dataclass(frozen=True)
+class UnstructuredQLS(Rule):
+    n_waves: int
+    by_pattern = True
+
+    def _attendance(self, block: Block) -> tuple[Array, int]:
+        weights = by_wave(block, block.weights, self.n_waves).sum(axis=1)
+        return weights, int(len(block.y) < self.n_waves and block.weights.any())
+
+    def prepare(self, blocks: Blocks) -> Any:
+        weights, incomplete = blocks.total(self._attendance)
+        if incomplete and self.n_waves > MAX_UNBALANCED:
+            raise ValueError(
+                f"There are {self.n_waves} waves and some subjects miss some; the limit for QLS with "
+                f"corr='unstructured' is then {MAX_UNBALANCED}. Group the times, or use another corr."
+            )
+        return _Counts(weights.max(), not incomplete)
+
+    def sums(self, block: Block, residual: Array, counts: Any) -> tuple[Any, ...]:
+        spread, weight = by_wave(block, residual, self.n_waves), block.weights[0]
+        products = spread @ spread.T
+        if counts.balanced:
+            return (products,)
+        if block.wave.shape[1] == 1 and len(weight) > len(residual):
+            own = block.wave[:, 0]
+            spread = by_wave(block, _root(products[np.ix_(own, own)]), self.n_waves)
+            weight = np.full(len(own), weight.sum() / len(own))
+        seen = by_wave(block, np.ones((len(residual), len(weight))), self.n_waves) > 0
+        return products, [spread.T], [seen.T], [weight]  # lists add up by joining
+
+    def _stages(self, sums: tuple[Any, ...], counts: _Counts, own: Array, scale: float) -> Array | None:
+        if counts.balanced:
+            return balanced_stages(sums[0])
+        # A vanishing share of uncorrelated vectors settles the pairs of waves that no subject has.
+        size, share = self.n_waves, 1e-11 * counts.weight
+        extra = np.sqrt(share * scale) * np.eye(size), np.ones((size, size), dtype=bool), np.full(size, share / size)
+        sample = Sample(*(np.concatenate([*parts, more]) for parts, more in zip(sums[1:], extra, strict=True)))
+        first = unbalanced_stage_one(sample, to_correlation(_root(own + 1e-3 * np.eye(size))))
+        return None if first is None else unbalanced_stage_two(sample, first)
+
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+        squares = np.diag(sums[0])[:, None] if counts.balanced else np.vstack(sums[1]).T ** 2 @ np.vstack(sums[2])
+        own = own_correlation(sums[0], squares)
+        second = self._stages(sums, counts, own, scale) if counts.failures < _MOST_FAILURES else None
+        if second is not None and np.linalg.eigvalsh(second)[0] >= SINGULAR:
+            return Estimate(Dense(second))
+        counts.failures += 1
+        least = np.linalg.eigvalsh(own)[0]
+        if least >= SINGULAR:
+            return Estimate(Dense(own), remark=_FALLBACK)
+        fault = "it is singular, as when there are hardly more subjects than waves"
+        return Estimate(Dense(to_correlation(own + (SINGULAR - least) * np.eye(len(own)))), fault, _FALLBACK)

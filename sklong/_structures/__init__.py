@@ -1,0 +1,1 @@
+"""Links, families, working correlations and quadrature, on plain arrays."""
