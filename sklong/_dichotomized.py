@@ -10,6 +10,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
+from sklong import _callers
 from sklong._arrays import Array
 from sklong._base.predictors import ROUTED, likeliest
 from sklong._data import targets
@@ -17,12 +18,10 @@ from sklong._data.cutoffs import apply_cutoffs, fit_cutoffs
 from sklong._data.frames import as_frame, column, locate
 from sklong._data.new_rows import conform
 from sklong._models.gee.estimator import GEEClassifier
-from sklong._notes import in_stock_scorer, refuse_cross_val_predict, warn
 from sklong._public import public
 from sklong._results.summary import Summary
 from sklong._storage import Stored
 from sklong._wrappers import innermost, is_joint, is_ours, unwrap
-from sklong.exceptions import DataWarning
 from sklong.metrics import make_scorer
 
 
@@ -96,6 +95,7 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
         """Learn the cutoffs of the scores y, and fit the classifier, which also receives ``params``."""
         if not is_classifier(self._template()):
             raise ValueError(f"estimator must be a classifier; got {type(self.estimator).__name__}.")
+        _callers.warn_recoded_scores(self)
         self.__dict__.pop("estimators_", None)
         frame, self._named = as_frame(X)
         self._columns, scores = list(frame.columns), targets.as_outcomes(y, frame)
@@ -163,12 +163,11 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
 
     def _outputs(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
         check_is_fitted(self)
-        if in_stock_scorer():
-            warn(
-                "scikit-learn's scorers and calibrators compare these predictions with the raw scores in y, not with "
-                "the events, and so are wrong. Use sklong.metrics.make_scorer, or the default score.",
-                DataWarning,
-            )
+        _callers.warn_stock_scorer(
+            self,
+            "scikit-learn's scorers and calibrators compare these predictions with the raw scores in y, not with "
+            "the events, and so are wrong. Use sklong.metrics.make_scorer, or the default score.",
+        )
         known: list[Any] = [None] * len(self.estimators_)
         if observed is not None:
             if self._no_conditional:
@@ -186,7 +185,7 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
 
     def predict_proba(self, X: Any, *, observed: Any = None, groups: Any = None, time: Any = None) -> Any:
         """Probabilities of lying below and above the cutoff. ``observed`` holds raw scores."""
-        refuse_cross_val_predict(type(self).__name__, "Use sklong.model_selection.cross_val_proba.")
+        _callers.refuse_cross_val_predict(self, "Use sklong.model_selection.cross_val_proba.")
         parts = self._outputs(X, observed, groups, time)
         return parts[0] if len(parts) == 1 else parts
 

@@ -7,13 +7,14 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
+from sklong import _callers
 from sklong._arrays import Array
 from sklong._base.estimator import PanelEstimator
+from sklong._base.linear import Coefficients
 from sklong._data import ranges, targets
 from sklong._data.frames import as_column, as_frame, to_pandas
 from sklong._data.reading import Spec
 from sklong._data.weights import read_weights
-from sklong._notes import refuse_cross_val_predict
 
 ROUTED = {"observed": True, "groups": True, "time": True}
 
@@ -38,10 +39,25 @@ def likeliest(probabilities: list[Array], classes: list[Array]) -> Array:
     return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
 
+def unsorted_classes(target: targets.Target) -> str | None:
+    """What to say if some response's categories are not in sorted order."""
+    for name, classes in zip(target["names"], target["classes"] or [], strict=True):
+        labels = classes.tolist()
+        if labels != sorted(labels, key=str if classes.dtype == object else None):
+            return (
+                f"Probabilities for {name!r} run in the order of its categories, but scikit-learn's log loss and AUROC "
+                "assume sorted order, and so are wrong. Score with sklong.metrics.make_scorer, or use numbers as "
+                "categories."
+            )
+    return None
+
+
 class _Scored(PanelEstimator):
     __metadata_request__score: ClassVar = {"groups": True, "time": True}
     __metadata_request__predict: ClassVar = ROUTED
     __metadata_request__predict_proba: ClassVar = ROUTED
+
+    coef_ = Coefficients()
 
     def _scored_rows(self, X: Any, y: Any, sample_weight: Any, predicted: Array) -> tuple[Array, Array, Array]:
         """Encoded outcomes, which of their cells can be scored, and row weights."""
@@ -75,11 +91,10 @@ class PanelClassifier(ClassifierMixin, _Scored):
         ndarray of shape (n_rows, n_classes), or a list with one per response
             In the order of X and of ``classes_``. NaN for a row that ``missing="drop"`` leaves out.
         """
-        parts = self._probabilities(X, observed, groups, time)
+        parts = self._outputs(X, observed, groups, time)
+        if hazard := unsorted_classes(self._schema["target"]):
+            _callers.warn_stock_scorer(self, hazard)
         return parts[0] if len(parts) == 1 else parts
-
-    def _probabilities(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
-        return self._outputs(X, observed, groups, time)
 
     def predict(self, X: Any, *, observed: Any = None, groups: Any = None, time: Any = None) -> Any:
         """The most probable class. The arguments are those of `predict_proba`.
@@ -139,7 +154,20 @@ class PanelRegressor(RegressorMixin, _Scored):
         ndarray of shape (n_rows,)
             In the order of X; proportions for binomial data. NaN for a row that ``missing="drop"`` leaves out.
         """
-        return self._outputs(X, observed, groups, time)[0]
+        means = self._outputs(X, observed, groups, time)[0]
+        _callers.warn_transformed_target(self, observed)
+        if self._counts_successes():
+            _callers.warn_stock_scorer(
+                self,
+                "These predictions are proportions, but scikit-learn's scorers compare them with y as it is, and so "
+                "are wrong if y counts successes, as it did in fit. Use sklong.metrics.make_scorer, or the default "
+                "score.",
+            )
+        return means
+
+    def _counts_successes(self) -> bool:
+        """Whether the y of fit counted successes, where the predictions are proportions."""
+        return bool(getattr(self, "_state", {}).get("successes"))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None) -> float:
         """R² of the marginal predictions, skipping empty cells. Successes are scored as proportions.
@@ -171,6 +199,9 @@ class ProportionRegressor(PanelRegressor):
             )
         return replace(super()._spec(), numbers={"trials": self.trials})
 
+    def _counts_successes(self) -> bool:
+        return True
+
     def _scoring_target(self, X: Any, y: Any) -> Any:
         return ranges.scored_proportions(self._schema, X, y)
 
@@ -181,5 +212,5 @@ class ProportionRegressor(PanelRegressor):
         -------
         ndarray of shape (n_rows, 2)
         """
-        refuse_cross_val_predict(type(self).__name__, 'Use method="predict".')
+        _callers.refuse_cross_val_predict(self, 'Use method="predict".')
         return two_columns(self._outputs(X, observed, groups, time)[0])

@@ -1,14 +1,15 @@
 """make_scorer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from sklong._messages import check_choice, check_flag
+from sklong._messages import check_choice, check_flag, listing
 from sklong._notes import warn
 from sklong.metrics import _measures
 from sklong.metrics._forecasts import forecasts
@@ -23,12 +24,14 @@ _METRICS = {
     "r2": (_measures.r2, 1, False),
     "neg_mean_squared_error": (_measures.mean_squared_error, -1, False),
 }
+_METADATA = ("sample_weight", "groups", "time")
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False, unsafe_hash=True)
 class _Scorer:
     metric: str
     conditional: bool
+    requests: dict[str, bool | str | None] = field(default_factory=dict, hash=False)  # those that are not True
 
     def __call__(
         self, estimator: Any, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, time: Any = None
@@ -52,9 +55,32 @@ class _Scorer:
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=repr(self))
-        for name in ("sample_weight", "groups", "time"):
-            request.score.add_request(param=name, alias=True)
+        for name in _METADATA:
+            request.score.add_request(param=name, alias=self.requests.get(name, True))
         return request
+
+    def set_score_request(self, **requests: bool | str | None) -> "_Scorer":
+        """Choose what metadata routing passes as ``sample_weight``, ``groups`` and ``time``, each True by default.
+
+        As in scikit-learn, False passes nothing, a name passes the metadata of that name, and None refuses it.
+        """
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "set_score_request needs metadata routing. Call sklearn.set_config(enable_metadata_routing=True)."
+            )
+        if unknown := [name for name in requests if name not in _METADATA]:
+            raise TypeError(f"This scorer takes {listing(_METADATA)}, but not {listing(unknown)}.")
+        for name, alias in requests.items():
+            MetadataRequest(owner=repr(self)).score.add_request(param=name, alias=alias)  # refuses a bad alias
+        self.requests = self.requests | requests
+        return self
+
+    @property
+    def _score_func(self) -> Any:  # TunedThresholdClassifierCV asks for this
+        raise AttributeError(
+            f"{self!r} scores probabilities or means, which no decision threshold changes, so it cannot tune one. Use "
+            'a score of predicted labels, such as scoring="balanced_accuracy".'
+        )
 
     def _accept_sample_weight(self) -> bool:  # a search asks this of each scorer in a dict
         return True
@@ -63,7 +89,8 @@ class _Scorer:
         return f"make_scorer({self.metric!r}, conditional={self.conditional})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return make_scorer, (self.metric, self.conditional)  # a stored search names only the public function
+        # A stored search names only the public function.
+        return make_scorer, (self.metric, self.conditional), {"requests": self.requests}
 
 
 def make_scorer(metric: str, conditional: bool = False) -> Callable[..., float]:
@@ -83,7 +110,8 @@ def make_scorer(metric: str, conditional: bool = False) -> Callable[..., float]:
     Returns
     -------
     callable
-        ``scorer(estimator, X, y, sample_weight=None)``, for any ``scoring`` argument.
+        ``scorer(estimator, X, y, sample_weight=None)``, for any ``scoring`` argument. Under metadata routing it takes
+        ``sample_weight``, ``groups`` and ``time``, unless its ``set_score_request`` says otherwise.
 
     Examples
     --------

@@ -8,9 +8,10 @@ import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
+from sklong import _callers
 from sklong._arrays import Array
 from sklong._base.checks import FEW_SUBJECTS, check_solution, clustered_covariance, on_terms
-from sklong._base.predictors import JointClassifier
+from sklong._base.predictors import JointClassifier, unsorted_classes
 from sklong._data.design import SurveyDesign
 from sklong._data.panel import Panel
 from sklong._data.reading import Spec
@@ -19,7 +20,7 @@ from sklong._models.ordinal import labels, predicting, preparing
 from sklong._models.ordinal.fit import Fit, Problem, fit_ordinal, subject_scores
 from sklong._models.ordinal.forecast import wave_matrices
 from sklong._models.ordinal.margins import MULTINOMIAL
-from sklong._notes import in_stock_scorer, note, warn
+from sklong._notes import note, warn
 from sklong._progress import iteration_log
 from sklong._public import public
 from sklong.exceptions import DataWarning
@@ -182,6 +183,7 @@ class OrdinalGEEClassifier(JointClassifier):
         check_choice("corr", self.corr, ("independence", "exchangeable", "ar1", "unstructured", "pooled"))
         check_choice("association", self.association, ("constant", "independence", "covariates", "mixed"))
         check_flag("df_correction", self.df_correction)
+        _callers.refuse_recoded_categories(self, self.categories)
         varies = self.association in ("covariates", "mixed")
         if self.association_formula is not None and not varies:
             warn(
@@ -202,6 +204,8 @@ class OrdinalGEEClassifier(JointClassifier):
     def _fit(self, panel: Panel) -> None:
         if preparing.ASSOCIATION in panel.columns and len(panel.responses) == 1:
             raise ValueError("association_formula needs two or more responses, but y has one. Leave it out.")
+        if self.categories is None and self.link != MULTINOMIAL:
+            _callers.warn_recoded_order(self, panel.schema["target"]["classes"] or [])
         weight = np.ones(len(panel)) if panel.weight is None else panel.weight
         settings = (self.link, self.corr, self.association, self.df_correction, self.max_iter, self.tol)
         problem, start, lost = preparing.prepare(panel, weight, *settings)
@@ -211,7 +215,7 @@ class OrdinalGEEClassifier(JointClassifier):
         back, names = block_diag(*backs), [f"{term} in {' = '.join(map(str, part))}" for *part, term in index]
         converged = check_solution(solution, back, names, "the ordinal GEE fit")
         labels.report_correlation(self.corr, fit)
-        if hazard := labels.unsorted(panel.schema):
+        if hazard := unsorted_classes(panel.schema["target"]):
             note(hazard)
         own = None if fit.estimate is None else fit.estimate.own
         self._state = predicting.State(link=self.link, corr=self.corr, association=fit.association, own=own)
@@ -293,12 +297,6 @@ class OrdinalGEEClassifier(JointClassifier):
         if corr == "independence":
             return np.eye(n_waves * d)
         return wave_matrices(corr, self._state["own"], d, np.arange(n_waves)[None])[0]
-
-    def _probabilities(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
-        parts = self._outputs(X, observed, groups, time)
-        if (hazard := labels.unsorted(self._schema)) and in_stock_scorer():
-            warn(hazard, DataWarning)
-        return parts
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
         return predicting.marginal(panel, self._state["link"], params)

@@ -81,19 +81,6 @@ def association_table(schema: Schema, association: Association | None, terms: li
     return pd.Series(list(values.values()), index=nested_index(list(values), ["part", "term"]), name="estimate")
 
 
-def unsorted(schema: Schema) -> str | None:
-    """What to say if some response's categories are not in sorted order."""
-    for name, classes in zip(schema["target"]["names"], schema["target"]["classes"] or [], strict=True):
-        labels = classes.tolist()
-        if labels != sorted(labels, key=str if classes.dtype == object else None):
-            return (
-                f"Probabilities for {name!r} run in the order of its categories, but scikit-learn's log loss and AUROC "
-                "assume sorted order, and so are wrong. Score with sklong.metrics.make_scorer, or use numbers as "
-                "categories."
-            )
-    return None
-
-
 def report_association(association: Association, names: list[str], y: Array, n_bounded: int, n_shrunk: int) -> None:
     for table, (j, k) in zip(association["tables"], pairs(len(names)), strict=True):
         both = f"{names[j]!r} and {names[k]!r}"
