@@ -18,10 +18,11 @@ from sklong._data.cutoffs import apply_cutoffs, fit_cutoffs
 from sklong._data.frames import as_frame, column, locate
 from sklong._data.new_rows import conform
 from sklong._models.gee.estimator import GEEClassifier
+from sklong._protocol import Forecaster
 from sklong._public import public
 from sklong._results.summary import Summary
 from sklong._storage import Stored
-from sklong._wrappers import innermost, is_joint, is_ours, unwrap
+from sklong._wrappers import forecaster_view, is_joint, is_ours, unwrap
 from sklong.metrics import make_scorer
 
 
@@ -150,8 +151,19 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
 
     @property
     def _no_conditional(self) -> str | None:
-        final = innermost(self._template())
-        return final._no_conditional if is_ours(final) else f"{type(final).__name__} has no conditional predictions."
+        final = unwrap(self.estimators_[0])[0]
+        view = forecaster_view(final)
+        return view.no_conditional if view else f"{type(final).__name__} has no conditional predictions."
+
+    def __sklong__(self) -> Forecaster:
+        check_is_fitted(self)
+        return Forecaster(
+            estimator=self,
+            responses=self._responses,
+            no_conditional=self._no_conditional,
+            scoring_target=self._scoring_target,
+            members=self.estimators_,
+        )
 
     def _events(self, frame: pd.DataFrame, y: Any, name: str) -> pd.DataFrame:
         scores = targets.in_fitted_order(targets.as_outcomes(y, frame, name), self._responses, name)

@@ -1,5 +1,6 @@
 """Reaching the estimator inside Pipelines and searches."""
 
+from inspect import signature
 from typing import Any
 
 from sklearn import get_config
@@ -8,6 +9,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from sklong._protocol import Forecaster, Model
+
 
 def is_search(estimator: Any) -> bool:
     return all(hasattr(estimator, name) for name in ("estimator", "cv", "refit", "scoring", "error_score"))
@@ -15,7 +18,7 @@ def is_search(estimator: Any) -> bool:
 
 def is_ours(estimator: Any) -> bool:
     """Whether this is an sklong estimator, whose predictions take ``observed``."""
-    return hasattr(type(estimator), "_scoring_target")
+    return hasattr(type(estimator), "__sklong__")
 
 
 def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
@@ -65,23 +68,36 @@ def fit_arguments(estimator: Any, **values: Any) -> dict[str, Any]:
         groups = values.pop("groups", None)
         own = {"groups": groups} if groups is not None and takes_groups(estimator.cv) else {}
         return fit_arguments(estimator.estimator, **values) | own
-    if is_ours(estimator) and hasattr(estimator, "estimator"):  # a wrapper that hands its arguments on
-        return fit_arguments(estimator._template(), **values)
+    inner = getattr(estimator, "estimator", None)
+    if is_ours(estimator) and inner is not None and "groups" not in signature(estimator.fit).parameters:
+        return fit_arguments(inner, **values)  # a wrapper that hands its arguments on
     return values if is_ours(estimator) else {}
 
 
-def fitted_model(estimator: Any, X: Any = None) -> tuple[Any, Any]:
-    """The fitted sklong model with coefficients inside any wrappers, and X as it reaches it."""
+def forecaster_view(final: Any) -> Forecaster | None:
+    """What the tools may know of a fitted estimator that `unwrap` gave; None if it is not ours."""
+    return final.__sklong__() if is_ours(final) else None
+
+
+def model_view(estimator: Any, X: Any = None) -> tuple[Model, Any]:
+    """The fit with coefficients inside any wrappers, and X as it reaches it."""
     final, X = unwrap(estimator, X)
-    if is_ours(final) and hasattr(final, "estimator"):
-        check_is_fitted(final)
-        if len(final.estimators_) > 1:
-            raise ValueError(f"This {type(final).__name__} holds one model per score. Pass one of its estimators_.")
-        return fitted_model(final.estimator_, X)
-    if not is_ours(final):
+    view = forecaster_view(final)
+    if isinstance(view, Model):
+        return view, X
+    if view is None:
         raise ValueError(
             f"This needs a fitted sklong estimator, alone or at the end of a Pipeline or search; got "
             f"{type(final).__name__}."
         )
-    check_is_fitted(final)
-    return final, X
+    if not view.members:
+        raise ValueError(f"This needs a model with coefficients, and a {view.name} has none.")
+    if len(view.members) > 1:
+        raise ValueError(f"This {view.name} holds one model per score. Pass one of its estimators_.")
+    return model_view(view.members[0], X)
+
+
+def fitted_model(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """The estimator itself that `model_view` finds, and X as it reaches it."""
+    model, X = model_view(estimator, X)
+    return model.estimator, X

@@ -39,12 +39,12 @@ def test_every_estimator_has_a_stored_fit():
 
 def test_older_formats_migrate_and_newer_ones_are_refused(monkeypatch):
     stored = pickle.dumps(sklong.GEEClassifier(corr="ar1"))
-    monkeypatch.setattr(_storage, "FORMAT", 2)
-    monkeypatch.setitem(_storage.MIGRATIONS, 1, lambda name, state: state | {"link": name})
+    monkeypatch.setattr(_storage, "FORMAT", _storage.FORMAT + 1)
+    monkeypatch.setitem(_storage.MIGRATIONS, _storage.FORMAT - 1, lambda name, state: state | {"link": name})
     assert pickle.loads(stored).link == "GEEClassifier"
     newer = pickle.dumps(sklong.GEEClassifier())
     monkeypatch.undo()
-    with pytest.raises(ValueError, match="format 2.*Upgrade sklong"):
+    with pytest.raises(ValueError, match=f"format {_storage.FORMAT + 1}.*Upgrade sklong"):
         pickle.loads(newer)
 
 

@@ -9,8 +9,8 @@ from sklearn.metrics import r2_score
 
 from sklong import _callers
 from sklong._arrays import Array
-from sklong._base.estimator import PanelEstimator
 from sklong._base.linear import Coefficients
+from sklong._base.view import Viewed
 from sklong._data import ranges, targets
 from sklong._data.frames import as_column, as_frame, to_pandas
 from sklong._data.reading import Spec
@@ -52,7 +52,7 @@ def unsorted_classes(target: targets.Target) -> str | None:
     return None
 
 
-class _Scored(PanelEstimator):
+class _Scored(Viewed):
     __metadata_request__score: ClassVar = {"groups": True, "time": True}
     __metadata_request__predict: ClassVar = ROUTED
     __metadata_request__predict_proba: ClassVar = ROUTED

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from sklong._public import public
+from sklong._storage import Stored
 
 
 @public("sklong")
-class Summary:
+class Summary(Stored):
     """What an estimator's ``summary`` returns. It prints as text and renders in a notebook.
 
     Attributes

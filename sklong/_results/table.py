@@ -34,6 +34,21 @@ def tidy(
     return pd.DataFrame(columns | {"conf_low": estimate - margin, "conf_high": estimate + margin}, index=index)
 
 
+def sigma_distance(sigma: float, null: float) -> float:
+    """σ − `null`, rescaled so that over σ's standard error it is the Wald statistic of σ² / (1 + σ²)."""
+    return (sigma**2 / (1 + sigma**2) - null * abs(null) / (1 + null**2)) * (1 + sigma**2) ** 2 / (2 * sigma)
+
+
+def tidy_sigma(sigma: float, error: float, weight: float, level: float) -> list[float]:
+    """A row of `tidy` for `weight` × σ, with the test and interval of the latent correlation σ² / (1 + σ²)."""
+    share = tidy([sigma**2 / (1 + sigma**2)], [2 * sigma * error / (1 + sigma**2) ** 2], pd.RangeIndex(1), level, None)
+    *_, statistic, p_value, low, high = share.iloc[0]
+    ends = np.clip([low, high], 0, 1)
+    with np.errstate(divide="ignore"):
+        limits = sorted(weight * np.sqrt(ends / (1 - ends)))
+    return [weight * sigma, abs(weight) * error, np.sign(weight) * statistic, p_value, *limits]
+
+
 def exponentiated(table: pd.DataFrame, rows: Array | None = None, factor: float = 1.0) -> pd.DataFrame:
     """exp(factor · value) for the estimates and limits in `rows`. Standard errors stay on the log scale."""
     table = table.copy()

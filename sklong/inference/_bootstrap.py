@@ -18,10 +18,11 @@ from sklong._data.panel import MAIN
 from sklong._messages import check_number
 from sklong._notes import warn
 from sklong._progress import progress
+from sklong._protocol import Model
 from sklong._results.table import critical_value, tidy
-from sklong._wrappers import fit_arguments, fitted_model
+from sklong._wrappers import fit_arguments, model_view
 from sklong.exceptions import InferenceWarning
-from sklong.inference._delta import left_out
+from sklong.inference._terms import left_out
 
 _BATCH = 20  # resamples per task, so that the data travels to a worker less often
 
@@ -93,12 +94,12 @@ def bootstrap(
     given = {"sample_weight": sample_weight, "groups": groups, "time": time}
     given = {name: as_column(values, frame, name) for name, values in given.items() if values is not None}
     fitted = clone(estimator).fit(X, y, **fit_arguments(estimator, **given))
-    model, rows = fitted_model(fitted, X)
-    if getattr(model, "design", None) is not None:
+    model, rows = model_view(fitted, X)
+    if getattr(model.estimator, "design", None) is not None:
         raise ValueError(
             "Resampling subjects would ignore the design's strata and PSUs. Use SurveyDesign(replicates=)."
         )
-    keys = {role: key for role in ("subject", "household") if (key := getattr(model, role, None)) is not None}
+    keys = {role: key for role in ("subject", "household") if (key := getattr(model.estimator, role, None)) is not None}
     if rows is not X and not all(isinstance(key, str) for key in keys.values()):
         raise ValueError("In a Pipeline, bootstrap needs the subject's name in X and not its position, or groups=.")
     labels = {role: locate(frame, named, key, role) for role, key in keys.items()}
@@ -106,8 +107,8 @@ def bootstrap(
     subject = _ranks(ids.get("subject", given.get("groups", pd.Series(np.arange(len(frame))))))
     unit = _ranks(ids["household"]) if "household" in ids else subject
 
-    estimate = _as_series(model.params_ if statistic is None else statistic(fitted))
-    if unit.max() < len(model._schema["codings"][MAIN]["terms"]):
+    estimate = _as_series(model.params if statistic is None else statistic(fitted))
+    if unit.max() < len(model.schema["codings"][MAIN]["terms"]):
         raise ValueError("With no more subjects than coefficients, resamples are degenerate. Use more subjects.")
     job = _Job(
         estimator,
@@ -119,7 +120,7 @@ def bootstrap(
         unit,
         statistic,
         _levels(model),
-        left_out(model),
+        model.params.index[left_out(model)],
     )
     seeds = check_random_state(random_state).randint(2**31, size=n_resamples)
     batches = [seeds[at : at + _BATCH] for at in range(0, n_resamples, _BATCH)]
@@ -134,7 +135,9 @@ def bootstrap(
         warn(f"{message} Leaving them out may narrow the intervals.", InferenceWarning)
 
     samples = pd.DataFrame(kept, columns=estimate.index)
-    table = tidy(estimate, samples.std().where(samples.any()), estimate.index, level, None)
+    reference = model.scales.reference if statistic is None else 0.0
+    errors = samples.std().where((samples != reference).any())  # none for what was left out or is fixed
+    table = tidy(estimate, errors, estimate.index, level, None, reference)
     table["conf_low"], table["conf_high"] = np.quantile(kept, [0.5 - level / 2, 0.5 + level / 2], axis=0)
     return (table, samples) if return_samples else table
 
@@ -188,18 +191,18 @@ def _refit(job: _Job, rows: Array, copy: Array) -> pd.Series | str:
     arguments["groups"] = job.unit[rows] if "subject" in job.labels else ids["subject"]
     try:
         fitted = clone(job.estimator).fit(X, y, **fit_arguments(job.estimator, **arguments))
-        model = fitted_model(fitted)[0]
-        if not model.converged_:
+        model = model_view(fitted)[0]
+        if not model.converged:
             return "The fit did not converge, or met separation."
         recoded = any(job.levels.get(key, levels) != levels for key, levels in _levels(model).items())
-        if recoded or not left_out(model).isin(job.left_out).all():
+        if recoded or not model.params.index[left_out(model)].isin(job.left_out).all():
             return "A term was lost."
-        return _as_series(model.params_ if job.statistic is None else job.statistic(fitted))
+        return _as_series(model.params if job.statistic is None else job.statistic(fitted))
     except ValueError as error:
         return str(error)
 
 
-def _levels(model: Any) -> dict[Any, Any]:
+def _levels(model: Model) -> dict[Any, Any]:
     """The categories of each column and factor. A coefficient means something else once they change."""
-    codings = model._schema["codings"].values()
+    codings = model.schema["codings"].values()
     return {key: levels for coding in codings for key, levels in (coding["levels"] | coding["factors"]).items()}

@@ -4,32 +4,28 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sklong._arrays import Array
 from sklong._data.new_rows import read_new
 from sklong._data.panel import Panel
 from sklong._notes import warn
+from sklong._protocol import Model
 from sklong.exceptions import InferenceWarning
+from sklong.inference._estimable import directions, moved_values, undetermined
 
 _STEP = 1e-4  # standard errors
 ROUNDING = 1e-15  # of a stored covariance, on its correlation scale
 
 
-def warn_unconverged(model: Any) -> None:
-    if not model.converged_:
+def warn_unconverged(fit: Any) -> None:
+    """For a fit or its view."""
+    model: Model = fit.__sklong__()
+    if not model.converged:
         warn(
-            f"This {type(model).__name__} did not converge or met separation, so what follows from it is unreliable. "
+            f"This {model.name} did not converge or met separation, so what follows from it is unreliable. "
             "See the notes of its summary().",
             InferenceWarning,
         )
-
-
-def left_out(model: Any) -> pd.Index:
-    """The coefficients that the fit set to 0 as constant or collinear."""
-    terms = [term for coding in model._schema["codings"].values() for term in coding["terms"]]
-    index = model.params_.index
-    return index[(model.params_ == 0) & model.std_errors_.isna() & index.get_level_values(-1).isin(terms)]
 
 
 def warn_rounding(variance: Array, noise: Array) -> None:
@@ -41,13 +37,13 @@ def warn_rounding(variance: Array, noise: Array) -> None:
         )
 
 
-def delta(model: Any, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+def delta(model: Model, function: Callable[[Array], Array]) -> tuple[Array, Array]:
     """A function of the parameters, and its standard errors.
 
     Differences are taken along the covariance's own axes, so that units and collinearity do not matter.
     """
     warn_unconverged(model)
-    params, covariance = model._uncertain()
+    params, covariance = model.uncertain
     estimate, spread = function(params), np.sqrt(np.maximum(np.diag(covariance), 0))
     at = np.flatnonzero(spread > 0)
     values, vectors = np.linalg.eigh(covariance[np.ix_(at, at)] / np.outer(spread[at], spread[at]))
@@ -62,12 +58,16 @@ def delta(model: Any, function: Callable[[Array], Array]) -> tuple[Array, Array]
     for j in np.flatnonzero(np.isnan(spread) & (params != 0)):
         moved = function(params * np.where(np.arange(len(params)) == j, 1 + _STEP, 1.0))
         variance = np.where(np.isclose(moved, estimate, rtol=1e-11, atol=0), variance, np.nan)
-    return estimate, np.sqrt(variance)
+    error = np.sqrt(variance)
+    if len(null := directions(model)):
+        withheld = undetermined(model, null, moved_values(model, null, function, error))
+        return np.where(withheld, np.nan, estimate), np.where(withheld, np.nan, error)
+    return estimate, error
 
 
-def outcome_names(model: Any) -> list[str]:
+def outcome_names(model: Model) -> list[str]:
     """What `predicted` gives: each response's mean or event, or each category of one with more than two."""
-    target = model._schema["target"]
+    target = model.schema["target"]
     return [
         label
         for name, classes in zip(target["names"], target["classes"] or [()], strict=True)
@@ -75,14 +75,14 @@ def outcome_names(model: Any) -> list[str]:
     ]
 
 
-def read_rows(model: Any, X: Any, groups: Any, time: Any) -> Panel:
-    panel = read_new(model._schema, X, keyed=model._keyed_marginal, groups=groups, time=time)
+def read_rows(model: Model, X: Any, groups: Any, time: Any) -> Panel:
+    panel = read_new(model.schema, X, keyed=model.keyed, groups=groups, time=time)
     if not len(panel):
         raise ValueError("Every row of X has an empty covariate, so there is nothing to predict. Impute them.")
     return panel
 
 
-def predicted(model: Any, panel: Panel, params: Array) -> Array:
+def predicted(model: Model, panel: Panel, params: Array) -> Array:
     """Marginal predictions as (rows of X, outcomes)."""
-    parts = [part[:, 1] if part.shape[1:] == (2,) else part for part in model._marginal(panel, params)]
+    parts = [part[:, 1] if part.shape[1:] == (2,) else part for part in model.marginal(panel, params)]
     return panel.in_input_order(np.column_stack(parts))

@@ -15,10 +15,12 @@ from sklong._data.new_rows import conform
 from sklong._data.weights import read_weights
 from sklong._messages import check_choice, listing, show
 from sklong._notes import warn
+from sklong._protocol import Model
 from sklong._results.table import exponentiated, nested_index, tidy
-from sklong._wrappers import fitted_model
+from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
-from sklong.inference._delta import delta, left_out, outcome_names, predicted, read_rows
+from sklong.inference._delta import delta, outcome_names, predicted, read_rows
+from sklong.inference._terms import left_out
 
 Effect = Callable[[Array], Array]  # from parameters to (groups, outcomes)
 
@@ -56,7 +58,8 @@ def marginal_effects(
     level : float, default=0.95
         Confidence level.
     sample_weight : array-like of shape (n_rows,), optional
-        Weights for the averages. They multiply the weights of the estimator's ``design``, if it has any.
+        Weights for the averages, which a fit with ``sample_weight`` needs again here. They multiply the weights of the
+        estimator's ``design``, if it has any.
     groups, time : array-like of shape (n_rows,), optional
         The keys, if ``fit`` took them as arguments and the marginal predictions need them.
 
@@ -76,7 +79,7 @@ def marginal_effects(
     {('wheeze', 'age', 'slope'): -0.014, ('wheeze', 'smoke', '1 - 0'): 0.032}
     """
     check_choice("kind", kind, ("difference", "ratio", "mean"))
-    (model, rows), (frame, named) = fitted_model(estimator, X), as_frame(X)
+    (model, rows), (frame, named) = model_view(estimator, X), as_frame(X)
     by = [locate(frame, named, key, "by") for key in _listed(by)]
     panel = read_rows(model, rows, groups, time)
     used = np.zeros(len(frame), dtype=bool)
@@ -87,7 +90,7 @@ def marginal_effects(
         share = weight / np.bincount(cell, weight)[cell]
     setting = _Setting(estimator, X, groups, time, used, cell, share, len(cells))
 
-    if len(gone := left_out(model)):
+    if model.null is None and len(gone := model.params.index[left_out(model)]):
         warn(
             f"The fit left out {listing(gone)}. The data do not determine any effect that involves these terms, and "
             "here they count as 0. Drop or merge them, and fit again.",
@@ -111,7 +114,7 @@ def marginal_effects(
         raise ValueError("There is no covariate that varies in X. Give values to compare, as variables={name: [a, b]}.")
     order = np.argsort([outcome_names(model).index(label[0]) for label in labels], kind="stable")
     index = nested_index([labels[at] for at in order], ["response", "variable", "effect", *by])
-    table = tidy(np.concatenate(estimates)[order], np.concatenate(errors)[order], index, level, model._report["df"])
+    table = tidy(np.concatenate(estimates)[order], np.concatenate(errors)[order], index, level, model.df)
     return exponentiated(table) if kind == "ratio" else table
 
 
@@ -129,7 +132,7 @@ class _Setting:
     n_cells: int
 
     def average(self, label: Hashable, column: Any) -> Effect:
-        model, rows = fitted_model(self.estimator, with_column(self.X, label, column))
+        model, rows = model_view(self.estimator, with_column(self.X, label, column))
         panel, share = read_rows(model, rows, self.groups, self.time), self.share[:, None]
         return lambda params: sum_by(self.cell, predicted(model, panel, params)[self.used] * share, self.n_cells)
 
@@ -138,8 +141,8 @@ class _Setting:
         shuffled = series.array.take(np.random.default_rng(0).permutation(len(series)))
         found = []
         for X in (self.X, with_column(self.X, series.name, shuffled)):
-            model, rows = fitted_model(self.estimator, X)
-            found.append(predicted(model, read_rows(model, rows, self.groups, self.time), model._uncertain()[0]))
+            model, rows = model_view(self.estimator, X)
+            found.append(predicted(model, read_rows(model, rows, self.groups, self.time), model.uncertain[0]))
         return not np.allclose(found[0], found[1], rtol=1e-12, atol=0, equal_nan=True)
 
     def slope(self, series: pd.Series, step: float) -> Effect:
@@ -152,15 +155,17 @@ class _Setting:
         return lambda params: (above(params) - below(params)) / step
 
 
-def _effects(setting: _Setting, model: Any, series: pd.Series, chosen: Any, kind: str) -> Iterator[tuple[str, Effect]]:
+def _effects(
+    setting: _Setting, model: Model, series: pd.Series, chosen: Any, kind: str
+) -> Iterator[tuple[str, Effect]]:
     label = series.name
     advice = f"Give values to compare, as in variables={{{label!r}: [a, b]}}."
     levels = values.distinct(series) if chosen is None else _listed(chosen)
-    discrete = not values.is_numeric(series) or any(is_factor(c, label) for c in model._schema["codings"].values())
+    discrete = not values.is_numeric(series) or any(is_factor(c, label) for c in model.schema["codings"].values())
     if chosen is None and not discrete and len(levels) > 2:
         if kind != "difference":
             raise ValueError(f"{show(label)} is continuous, so kind={kind!r} has no values to set it to. {advice}")
-        slope, params = setting.slope(series, 1e-4), model._uncertain()[0]
+        slope, params = setting.slope(series, 1e-4), model.uncertain[0]
         near, wider = slope(params), setting.slope(series, 2e-4)(params)
         rough = np.nanmax(np.abs(near - wider)) > 0.05 * np.nanmax(np.abs(near)) + 1e-9 / series.std()
         if rough or (not near.any() and setting.reads(series)):
@@ -202,14 +207,14 @@ def _listed(names: Any) -> list[Any]:
     return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
 
 
-def _covariates(model: Any, frame: pd.DataFrame, transformed: bool) -> list[Hashable]:
+def _covariates(model: Model, frame: pd.DataFrame, transformed: bool) -> list[Hashable]:
     """The columns that vary and that the model reads; before a transformer, all but the keys."""
-    schema = model._schema
+    schema = model.schema
     labels = [label for coding in schema["codings"].values() for label in coding["levels"]]
     keys = {schema["subject"], schema["time"], *schema["numbers"].values()}
     if transformed:
         labels = [label for label in frame.columns if label not in keys] + labels
-    fixed = keys if model._keyed_marginal else ()
+    fixed = keys if model.keyed else ()
     return [k for k in dict.fromkeys(labels) if has(frame, k) and k not in fixed and column(frame, k).nunique() > 1]
 
 
@@ -222,11 +227,17 @@ def _cells(frame: pd.DataFrame, by: list[Hashable], used: Array) -> tuple[Array,
     return cell, list(keys.iloc[np.unique(cell, return_index=True)[1]].itertuples(index=False, name=None))
 
 
-def _weights(model: Any, rows: Any, frame: pd.DataFrame, sample_weight: Any) -> Array:
+def _weights(model: Model, rows: Any, frame: pd.DataFrame, sample_weight: Any) -> Array:
     weight = np.ones(len(frame))
     if sample_weight is not None:
         weight = read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
-    design, schema = getattr(model, "design", None), model._schema
+    elif model.schema.get("weighted"):
+        warn(
+            "The model was fitted with sample_weight, but these averages do not use it, so they describe the rows of X "
+            "and not the weighted population. Pass the rows' weights as sample_weight=, or ones to keep this.",
+            InferenceWarning,
+        )
+    design, schema = getattr(model.estimator, "design", None), model.schema
     if design is None or (design.weights is None and design.fpc is None):
         return weight
     if design.weights is None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sklong._results.table import critical_value
 from sklong._structures.links import LINKS
-from sklong._wrappers import fitted_model
+from sklong._wrappers import model_view
 from sklong.inference._delta import delta, outcome_names, predicted, read_rows
 
 
@@ -45,18 +45,17 @@ def marginal_intervals(
     >>> marginal_intervals(gee, df).iloc[0].round(3).tolist()
     [0.159, 0.017, 0.128, 0.194]
     """
-    model, rows = fitted_model(estimator, X)
-    panel, quantile = read_rows(model, rows, groups, time), critical_value(level, model._report["df"])
+    model, rows = model_view(estimator, X)
+    panel, quantile = read_rows(model, rows, groups, time), critical_value(level, model.df)
     estimate, error = delta(model, lambda params: predicted(model, panel, params))
-    name = model._report["link"]
+    name = model.link
     link = LINKS["identity" if name == "inverse" else name if name in LINKS else "logit"]
     with np.errstate(all="ignore"):
         eta = link.link(estimate)
         margin = quantile * error / link.slope(eta, estimate)
         inside = np.isfinite(eta) & ~np.isinf(margin)
         ends = [np.where(inside, link.mean(eta + s * margin), estimate + s * quantile * error) for s in (-1, 1)]
-    bounded = hasattr(model, "predict_proba") or getattr(model, "family", None) == "binomial"
-    low, high = np.clip(ends, 0, 1) if bounded else ends
+    low, high = np.clip(ends, 0, 1) if model.bounded else ends
     columns = {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
     index = X.index if isinstance(X, pd.DataFrame) else None
     tables = {

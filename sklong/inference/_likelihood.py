@@ -1,5 +1,6 @@
 """likelihood_ratio_test."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -7,8 +8,9 @@ import pandas as pd
 from sklong._data.panel import MAIN
 from sklong._messages import listing
 from sklong._notes import warn
+from sklong._protocol import Model
 from sklong._results.table import chi_square_test
-from sklong._wrappers import fitted_model
+from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import warn_unconverged
 
@@ -42,21 +44,15 @@ def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
     >>> likelihood_ratio_test(small, large)[["statistic", "df"]].round(1).tolist()
     [6.3, 1.0]
     """
-    models = [fitted_model(estimator)[0] for estimator in (first, second)]
-    for model in models:
-        if not hasattr(model, "_likelihood"):
-            raise ValueError(f"{type(model).__name__} has no likelihood. Use wald_test, or qic for GEE and QLS.")
-        if model._likelihood["weighted"]:
-            raise ValueError("Under sampling weights the likelihood ratio is not chi-square. Use wald_test.")
-        warn_unconverged(model)
-    small, large = sorted(models, key=lambda model: model._likelihood["n_free"])
-    if type(small) is not type(large) or small._likelihood["data"] != large._likelihood["data"]:
+    models = [model_view(estimator)[0] for estimator in (first, second)]
+    (small, less), (large, more) = sorted(((m, _likelihood(m)) for m in models), key=lambda pair: pair[1]["n_free"])
+    if type(small.estimator) is not type(large.estimator) or less["data"] != more["data"]:
         raise ValueError(
-            f"The fits are not of one model to the same data: {type(small).__name__} on {small.n_rows_:,} rows, and "
-            f"{type(large).__name__} on {large.n_rows_:,}. Fit both to the same rows and outcomes; with "
+            f"The fits are not of one model to the same data: {small.name} on {small.estimator.n_rows_:,} rows, and "
+            f"{large.name} on {large.estimator.n_rows_:,}. Fit both to the same rows and outcomes; with "
             'missing="drop", first drop the rows that either would.'
         )
-    statistic, df = 2 * (large.loglik_ - small.loglik_), large._likelihood["n_free"] - small._likelihood["n_free"]
+    statistic, df = 2 * (large.estimator.loglik_ - small.estimator.loglik_), more["n_free"] - less["n_free"]
     if not df or statistic < -1e-3:
         cause = "the larger has the lower likelihood" if df else "they have the same number of parameters"
         raise ValueError(f"The models are not nested: {cause}. Compare their aic_ or bic_.")
@@ -71,13 +67,22 @@ def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
     return chi_square_test(max(statistic, 0.0), df)
 
 
-def _parts(model: Any) -> dict[str, list[Any]]:
+def _likelihood(model: Model) -> Mapping[str, Any]:
+    if model.likelihood is None:
+        raise ValueError(f"{model.name} has no likelihood. Use wald_test, or qic for GEE and QLS.")
+    if model.likelihood["weighted"]:
+        raise ValueError("Under sampling weights the likelihood ratio is not chi-square. Use wald_test.")
+    warn_unconverged(model)
+    return model.likelihood
+
+
+def _parts(model: Model) -> dict[str, list[Any]]:
     """The columns that each formula reads, and the structures that the model includes."""
-    columns = {name: list(coding["levels"]) for name, coding in model._schema["codings"].items()}
-    corr = model._state.get("corr", "independence")
+    columns = {name: list(coding["levels"]) for name, coding in model.schema["codings"].items()}
+    corr = model.state.get("corr", "independence")
     structures = ["independence", corr, *(["exchangeable", "ar1"] if corr == "unstructured" else [])]
     return {
         "baseline_formula": columns[MAIN],
         "corr": structures,
-        "constraint": [model._state.get("constraint")],
+        "constraint": [model.state.get("constraint")],
     } | columns

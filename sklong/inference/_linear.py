@@ -1,7 +1,6 @@
 """Wald tests and contrasts of coefficients."""
 
-from collections.abc import Mapping
-from difflib import get_close_matches
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,44 +9,29 @@ import pandas as pd
 from sklong._arrays import Array
 from sklong._linalg import inverse_root
 from sklong._messages import listing, show
-from sklong._results.table import chi_square_test, exponentiated, tidy
-from sklong._wrappers import fitted_model
+from sklong._notes import warn
+from sklong._protocol import Model
+from sklong._results.table import chi_square_test, exponentiated, sigma_distance, tidy, tidy_sigma
+from sklong._wrappers import model_view
+from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import ROUNDING, warn_rounding, warn_unconverged
+from sklong.inference._estimable import cause, directions, moved_combinations, undetermined
+from sklong.inference._terms import left_out, matching, terms_of
 
 
-def matching(model: Any, name: Any) -> Array:
-    """The positions in ``params_`` that a name picks. Each piece of a tuple must match some level of the index."""
-    index = model.params_.index
-    labels = [label if isinstance(label, tuple) else (label,) for label in index]
-    pieces = name if isinstance(name, tuple) else (name,)
-    if pieces in labels and len(pieces) > 1:
-        return np.array([labels.index(pieces)])
-    groups: dict[str, set[str]] = {}
-    for coding in model._schema["codings"].values():
-        for group, at in coding["groups"].items():
-            for key in {group, group.removeprefix("C(").removesuffix(")") if group.startswith("C(") else group}:
-                groups.setdefault(key, set()).update(coding["terms"][j] for j in at)
-    found = [at for at, label in enumerate(labels) if all(p in label or label[-1] in groups.get(p, ()) for p in pieces)]
-    if not found:
-        known = list(dict.fromkeys([*groups, *(str(piece) for label in labels for piece in label)]))
-        hint = "".join(f" Did you mean {close!r}?" for close in get_close_matches(str(pieces[-1]), known, 1))
-        raise ValueError(f"{show(name)} names no coefficient. The model has {listing(known, 12)}.{hint}")
-    return np.array(found)
-
-
-def _weighted(model: Any, weights: Mapping[Any, Any]) -> Array:
-    row = np.zeros(len(model.params_))
+def _weighted(model: Model, weights: Mapping[Any, Any]) -> Array:
+    row = np.zeros(len(model.params))
     for name, weight in weights.items():
         at = matching(model, name)
         if len(at) > 1:
             raise ValueError(
-                f"{show(name)} names several coefficients: {listing(model.params_.index[at], 3)}. Pick one."
+                f"{show(name)} names several coefficients: {listing(model.params.index[at], 3)}. Pick one."
             )
         row[at] += weight
     return row
 
 
-def _combinations(model: Any, weights: Any) -> tuple[Array, pd.Index]:
+def _combinations(model: Model, weights: Any) -> tuple[Array, pd.Index]:
     """A matrix with one column per parameter, and names for its rows."""
     if isinstance(weights, pd.DataFrame):
         return np.array([_weighted(model, row) for _, row in weights.fillna(0).iterrows()]), weights.index
@@ -56,29 +40,97 @@ def _combinations(model: Any, weights: Any) -> tuple[Array, pd.Index]:
     if isinstance(weights, Mapping | pd.Series):
         return _weighted(model, weights)[None], pd.Index([" ".join(f"{w:+g} {name}" for name, w in weights.items())])
     matrix = np.atleast_2d(np.asarray(weights))
-    if matrix.dtype.kind not in "iuf" or matrix.shape[1:] != model.params_.shape or not np.isfinite(matrix).all():
+    if matrix.dtype.kind not in "iuf" or matrix.shape[1:] != model.params.shape or not np.isfinite(matrix).all():
         raise ValueError(
             f"Give a dict from term to weight, or a matrix of numbers with one column for each of the "
-            f"{len(model.params_)} entries of params_; got {show(weights)}."
+            f"{len(model.params)} entries of params_; got {show(weights)}."
         )
     return matrix.astype(float), pd.RangeIndex(len(matrix))
 
 
-def _moments(model: Any, matrix: Array) -> tuple[Array, Array]:
-    """The estimates and covariance of linear combinations."""
+def _moments(model: Model, matrix: Array, excused: Array | None = None) -> tuple[Array, Array]:
+    """The estimates and covariance of linear combinations. In the rows `excused`, a term left out counts as 0."""
     warn_unconverged(model)
-    used, errors = matrix.any(axis=0), model.std_errors_.to_numpy()
+    if not matrix.any():
+        raise ValueError("Every weight is 0, so there is nothing to estimate.")
+    if excused is not None:
+        matrix = np.where(excused[:, None] & left_out(model), 0.0, matrix)
+    used, errors = matrix.any(axis=0), model.std_errors
     if (unknown := used & np.isnan(errors)).any():
         raise ValueError(
-            f"There is no standard error for {listing(model.params_.index[unknown])}; the notes of summary() say why. "
+            f"There is no standard error for {listing(model.params.index[unknown])}; the notes of summary() say why. "
             "Leave it out."
         )
-    if not used.any():
-        raise ValueError("Every weight is 0, so there is nothing to estimate.")
     matrix = matrix[:, used]
-    covariance = matrix @ model.cov_params_.to_numpy()[np.ix_(used, used)] @ matrix.T
+    covariance = matrix @ model.covariance[np.ix_(used, used)] @ matrix.T
     warn_rounding(np.diag(covariance), ROUNDING * (np.abs(matrix) @ errors[used]) ** 2)
-    return matrix @ model.params_.to_numpy()[used], covariance
+    return matrix @ model.params.to_numpy()[used], covariance
+
+
+def _named(model: Model, names: list[Any]) -> Array:
+    """A row of weights for each coefficient that the names pick. Terms left out count for nothing."""
+    at = pd.unique(np.concatenate([matching(model, name) for name in names]))
+    terms, gone, tested = terms_of(model), left_out(model), set(at)
+    pairs = [
+        (term.name, wider.name)
+        for term in terms
+        if tested.intersection(term.at)
+        for wider in terms
+        if term.is_within(wider) and any(j not in tested and not gone[j] for j in wider.at)
+    ]
+    if pairs:
+        mains, interactions = (list(dict.fromkeys(side)) for side in zip(*pairs, strict=True))
+        warn(
+            f"Beside the interaction {listing(interactions)}, this tests {listing(mains)} only where the other "
+            "variables in the interaction are 0 or at their reference level. To test for any effect, name "
+            f"{mains + interactions} together. To test just this, give it as a dict of weights.",
+            InferenceWarning,
+        )
+    estimated = at[~np.isnan(model.std_errors[at]) | (model.params.to_numpy()[at] != 0)]
+    if not len(estimated):
+        estimated = at
+    elif held := [j for j in at if j not in estimated and not gone[j]]:
+        warn(
+            f"The fit holds {listing(model.params.index[held])} at 0, as at the boundary of its range, with no "
+            f"standard error. This test leaves that out, and covers only {listing(model.params.index[estimated])}.",
+            InferenceWarning,
+        )
+    return np.eye(len(model.params))[estimated]
+
+
+def _lone_sigmas(model: Model, matrix: Array) -> Iterator[tuple[int, int]]:
+    """The rows that are a multiple of one latent σ, each with that parameter's position."""
+    lone = ((matrix != 0).sum(axis=1) == 1)[:, None]
+    return zip(*np.nonzero((matrix != 0) & lone & model.scales.latent_sd), strict=True)
+
+
+def _warn_reference(model: Model, matrix: Array, value: Any) -> None:
+    elsewhere = (np.abs(matrix @ model.scales.reference) > 1e-12) & (np.asarray(value) == 0)
+    if elsewhere.any():
+        at = matrix[elsewhere].any(axis=0) & (model.scales.reference != 0)
+        reference = model.scales.reference[at][0]
+        warn(
+            f"This p-value tests against 0, but the summary tests {listing(model.params.index[at])} against "
+            f"{reference:g}. For that test, use wald_test with value={reference:g}.",
+            InferenceWarning,
+        )
+
+
+def _as_ratios(model: Model, matrix: Array, table: pd.DataFrame) -> pd.DataFrame:
+    """Exponentiate as the summary does."""
+    factors = np.where(matrix != 0, model.scales.log_ratio, 0.0).max(axis=1)
+    if np.isnan(factors).any():
+        names = model.params.index[matrix.any(axis=0) & np.isnan(model.scales.log_ratio)]
+        warn(f"There is no ratio for {listing(names)}, so those rows are not exponentiated.", InferenceWarning)
+    if model.link in ("probit", "inverse") and (factors == 1).any():
+        warn(
+            f"Under the {model.link} link, exp(contrast) is no odds ratio or risk ratio. For a ratio of risks or "
+            'means, use marginal_effects with kind="ratio".',
+            InferenceWarning,
+        )
+    for factor in np.unique(factors[~np.isnan(factors)]):
+        table = exponentiated(table, factors == factor, factor)
+    return table
 
 
 def wald_test(estimator: Any, terms: Any, value: Any = 0.0) -> pd.Series:
@@ -91,7 +143,8 @@ def wald_test(estimator: Any, terms: Any, value: Any = 0.0) -> pd.Series:
     terms : name, list of names, dict or matrix
         A coefficient such as ``"arm[T.drug]"``, or a whole term such as ``"arm"`` or ``"arm:visit"``. In a model with
         several parts a name counts in all of them, and a tuple such as ``("marginal", "arm")`` narrows it. Anything
-        that `contrast` takes is tested jointly.
+        that `contrast` takes is tested jointly. Beside its interaction, a main effect is tested only at the other
+        variable's reference level, with a warning.
     value : float or array-like, default=0.0
         The null value of each.
 
@@ -111,17 +164,28 @@ def wald_test(estimator: Any, terms: Any, value: Any = 0.0) -> pd.Series:
     >>> wald_test(gee, "age")[["df", "p_value"]].round(3).tolist()
     [3.0, 0.018]
     """
-    model = fitted_model(estimator)[0]
+    model = model_view(estimator)[0]
     names = [terms] if isinstance(terms, str | tuple) else list(terms) if isinstance(terms, list | pd.Index) else []
     if names and all(isinstance(name[0] if isinstance(name, tuple) else name, str) for name in names):
-        at = pd.unique(np.concatenate([matching(model, name) for name in names]))
-        estimated = at[model.std_errors_.notna().to_numpy()[at] | (model.params_.to_numpy()[at] != 0)]
-        matrix = np.eye(len(model.params_))[estimated if len(estimated) else at]  # terms left out count for nothing
+        matrix = _named(model, names)
     else:
         matrix = _combinations(model, terms)[0]
     if np.shape(value) not in ((), (len(matrix),)):
         raise ValueError(f"value must be one number, or one for each of the {len(matrix)} hypotheses.")
-    estimate, covariance = _moments(model, matrix)
+    null = directions(model)
+    moved = moved_combinations(matrix, null)
+    estimate, covariance = _moments(model, matrix, ~moved.any(axis=0) if len(null) else None)
+    if moved.any():
+        warn(
+            f"{cause(model, null[moved.any(axis=1)])}. So the data do not determine all that is tested here, and the "
+            "test holds only if what was left out is 0. Merge levels or drop terms, and fit again.",
+            InferenceWarning,
+        )
+    _warn_reference(model, matrix, value)
+    distance = estimate - value
+    for row, j in _lone_sigmas(model, matrix):
+        weight, sigma = matrix[row, j], model.params.iloc[j]
+        distance[row] = weight * sigma_distance(sigma, np.broadcast_to(value, len(matrix))[row] / weight)
     root, rank = inverse_root(covariance), np.linalg.matrix_rank(matrix)
     if (
         rank < len(matrix)
@@ -133,7 +197,7 @@ def wald_test(estimator: Any, terms: Any, value: Any = 0.0) -> pd.Series:
             f"The covariance of these {rank} combinations is degenerate (rank {root.shape[1]}), as with too few "
             "subjects or PSUs. Test fewer at once."
         )
-    return chi_square_test(float(((root.T @ (estimate - value)) ** 2).sum()), rank, model._report["df"])
+    return chi_square_test(float(((root.T @ distance) ** 2).sum()), rank, model.df_for(matrix))
 
 
 def contrast(estimator: Any, weights: Any, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
@@ -151,12 +215,13 @@ def contrast(estimator: Any, weights: Any, *, level: float = 0.95, exponentiate:
     level : float, default=0.95
         Confidence level.
     exponentiate : bool, default=False
-        Give estimates and intervals as ratios. Standard errors stay on the log scale.
+        Give estimates and intervals as the summary's ratios. Standard errors stay on the log scale.
 
     Returns
     -------
     DataFrame
-        The columns of a summary's table, with one row per contrast.
+        The columns of a summary's table, with one row per contrast. NaN for one that rests on a combination of levels
+        that no row has.
 
     Examples
     --------
@@ -168,8 +233,18 @@ def contrast(estimator: Any, weights: Any, *, level: float = 0.95, exponentiate:
     >>> contrast(gee, {"smoking at age 1": {"smoke": 1, "age:smoke": 1}})["estimate"].round(2).to_dict()
     {'smoking at age 1': 0.38}
     """
-    model = fitted_model(estimator)[0]
+    model = model_view(estimator)[0]
     matrix, index = _combinations(model, weights)
-    estimate, covariance = _moments(model, matrix)
-    table = tidy(estimate, np.sqrt(np.maximum(np.diag(covariance), 0)), index, level, model._report["df"])
-    return exponentiated(table) if exponentiate else table
+    withheld, excused = np.zeros(len(matrix), dtype=bool), None
+    if len(null := directions(model)):
+        moved = moved_combinations(matrix, null)
+        withheld = undetermined(model, null, moved)
+        excused = withheld | ~moved.any(axis=0)
+    estimate, covariance = _moments(model, matrix, excused)
+    _warn_reference(model, matrix, 0.0)
+    df: Any = None if model.df is None else np.array([model.df_for(row[None]) for row in matrix])
+    table = tidy(estimate, np.sqrt(np.maximum(np.diag(covariance), 0)), index, level, df)
+    for row, j in _lone_sigmas(model, matrix):
+        table.iloc[row] = tidy_sigma(model.params.iloc[j], model.std_errors[j], matrix[row, j], level)
+    table.loc[withheld] = np.nan
+    return _as_ratios(model, matrix, table) if exponentiate else table

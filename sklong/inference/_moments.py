@@ -1,5 +1,6 @@
 """Lai and Small's test of one set of moments against a smaller one."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklong._models.gmm.access import fitted_gmm
 from sklong._models.gmm.base import GMMEstimator
 from sklong._notes import warn
 from sklong._results.table import chi_square_test
+from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
 
 
@@ -44,7 +46,8 @@ def moment_test(larger: Any, smaller: Any) -> pd.Series:
     """
     larger, smaller = fitted_gmm(larger, "larger"), fitted_gmm(smaller, "smaller")
     _require_same_model(larger, smaller)
-    outside = smaller._state["moments"] & ~larger._state["moments"]
+    more, fewer = _state(larger), _state(smaller)
+    outside = fewer["moments"] & ~more["moments"]
     if outside.any():
         j, t, s = np.argwhere(outside)[0]
         raise ValueError(
@@ -58,7 +61,7 @@ def moment_test(larger: Any, smaller: Any) -> pd.Series:
             f"larger has {larger.n_moments_} distinct moments and smaller has {smaller.n_moments_}, so there is "
             'nothing to test. Give larger a wider type, such as "II" against "III", for a time-varying covariate.'
         )
-    if larger._state["selected"] or smaller._state["selected"]:
+    if more["selected"] or fewer["selected"]:
         warn(
             "Some of these moments were selected by test on the same data, which the p-value does not allow for. "
             "Compare declared types.",
@@ -66,6 +69,10 @@ def moment_test(larger: Any, smaller: Any) -> pd.Series:
         )
     # Each fit has its own weight matrix unless both take two steps from GEE, so the difference can dip below zero.
     return chi_square_test(max(larger.hansen_j_ - smaller.hansen_j_, 0.0), df)
+
+
+def _state(fit: GMMEstimator) -> Mapping[str, Any]:
+    return model_view(fit)[0].state
 
 
 def _require_same_model(larger: GMMEstimator, smaller: GMMEstimator) -> None:
@@ -77,9 +84,9 @@ def _require_same_model(larger: GMMEstimator, smaller: GMMEstimator) -> None:
             "terms": list(fit.params_.index),
             "waves": list(fit.waves_),
             "numbers of rows and subjects": (fit.n_rows_, fit.n_subjects_),
-            "link": fit._state["link"],
-            "steps (as their summaries give them)": fit._state["steps"],
-            "first_step": fit._state["first_step"],
+            "link": _state(fit)["link"],
+            "steps (as their summaries give them)": _state(fit)["steps"],
+            "first_step": _state(fit)["first_step"],
         }
         for fit in (larger, smaller)
     )
@@ -87,6 +94,6 @@ def _require_same_model(larger: GMMEstimator, smaller: GMMEstimator) -> None:
     for what, value in first.items():
         if value != second[what]:
             raise ValueError(f"The fits differ in their {what}: {show(value)} and {show(second[what])}. {cure}")
-    one, other = larger._state["independence"], smaller._state["independence"]
+    one, other = _state(larger)["independence"], _state(smaller)["independence"]
     if (np.abs(one - other) > 1e-6 * (np.abs(one) + np.nan_to_num(smaller.std_errors_.to_numpy())) + 1e-300).any():
         raise ValueError(f"The fits differ in their outcomes, covariates or weights. {cure}")

@@ -11,7 +11,7 @@ from sklong._arrays import Array
 from sklong._data import targets, values
 from sklong._data.frames import as_frame
 from sklong._messages import listing
-from sklong._wrappers import is_ours, unwrap
+from sklong._wrappers import forecaster_view, is_ours, unwrap
 
 
 @dataclass(frozen=True)
@@ -44,15 +44,15 @@ def _widened(proba: Array, at: Any, n_classes: int) -> Array:
 
 
 def has_conditional(final: Any) -> bool:
-    return is_ours(final) and not final._no_conditional
+    return (view := forecaster_view(final)) is not None and not view.no_conditional
 
 
 def forecasts(
     estimator: Any, X: Any, y: Any, conditional: bool, groups: Any = None, time: Any = None
 ) -> list[Forecast]:
     final, X = unwrap(estimator, X)
-    arguments = {}
-    if is_ours(final):
+    view, arguments = forecaster_view(final), {}
+    if view is not None:
         arguments = {"observed": y if conditional else None, "groups": groups, "time": time}
     elif conditional:
         raise ValueError(
@@ -65,9 +65,9 @@ def forecasts(
         predicted = list(np.asarray(predicted, dtype=float).reshape(len(predicted), -1).T)
     parts = predicted if isinstance(predicted, list) else [np.asarray(predicted)]
 
-    if is_ours(final):
-        outcomes = targets.as_outcomes(final._scoring_target(X, y), as_frame(X)[0])
-        outcomes = targets.in_fitted_order(outcomes, final._responses, "y")
+    if view is not None:
+        outcomes = targets.as_outcomes(view.scoring_target(X, y), as_frame(X)[0])
+        outcomes = targets.in_fitted_order(outcomes, view.responses, "y")
     else:
         outcomes = targets.as_outcomes(y, pd.DataFrame(index=y.index if hasattr(y, "iloc") else range(len(y))))
     if len(parts) != outcomes.shape[1]:

@@ -15,10 +15,11 @@ from sklong._data.keys import key_column
 from sklong._data.waves import fit_grid
 from sklong._messages import check_choice, check_number, count
 from sklong._public import public
+from sklong._storage import Stored
 
 
 @public("sklong.model_selection")
-class GroupTimeSplit(BaseCrossValidator):
+class GroupTimeSplit(Stored, BaseCrossValidator):
     """Cross-validation for panels: hold out later waves, other subjects, or both.
 
     Folds depend on the keys alone, not on the order of rows.

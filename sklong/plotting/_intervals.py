@@ -7,8 +7,8 @@ import pandas as pd
 
 from sklong._messages import check_choice
 from sklong._public import public
-from sklong._wrappers import fitted_model
-from sklong.inference._linear import matching
+from sklong._wrappers import model_view
+from sklong.inference._terms import matching
 from sklong.model_selection import compare
 from sklong.plotting._canvas import COLOURS, axes_for, plain, pyplot
 
@@ -59,16 +59,16 @@ class CoefficientsDisplay:
         cls, estimator: Any, *, terms: Any = None, exponentiate: bool = False, level: float = 0.95, ax: Any = None
     ) -> "CoefficientsDisplay":
         """Plot a fit's summary. ``terms`` are names as in ``wald_test``; by default all but the intercepts."""
-        model = fitted_model(estimator)[0]
+        model = model_view(estimator)[0]
         table, plain_table = model.summary(level, exponentiate).table, model.summary(level).table
         shown = table.index.get_level_values(-1) != "Intercept"
         if terms is not None:
             at = np.concatenate([matching(model, name) for name in (terms if isinstance(terms, list) else [terms])])
-            shown = table.index.isin(model.params_.index[at])
+            shown = table.index.isin(model.params.index[at])
         shown = shown if shown.any() else ~shown
         if exponentiate:  # some parts of a model, such as loadings, are no ratios
             shown &= (table["estimate"] != plain_table["estimate"]).to_numpy()
-        ratio = "Odds ratio" if model._report["link"] == "logit" else "Ratio"
+        ratio = "Odds ratio" if model.link == "logit" else "Ratio"
         label = f"{ratio if exponentiate else 'Coefficient'} ({100 * level:g}% interval)"
         return cls(table[shown], ratios=exponentiate, label=label).plot(ax)
 

@@ -11,7 +11,7 @@ from sklong._data.new_rows import conform, new_keys
 from sklong._data.waves import read_times
 from sklong._messages import listing
 from sklong._public import public
-from sklong._wrappers import fitted_model, unwrap
+from sklong._wrappers import model_view, unwrap
 from sklong.plotting._canvas import COLOURS, axes_for, label_ticks, plain, pyplot
 from sklong.plotting._curves import both_forecasts, of_event
 
@@ -71,8 +71,8 @@ class TrajectoriesDisplay:
         pyplot()
         found = both_forecasts(estimator, X, y, response, groups, time)
         outer, rows = unwrap(estimator, X)
-        model, rows = fitted_model(getattr(outer, "estimators_", [outer])[0], rows)
-        schema = model._schema
+        model, rows = model_view(getattr(outer, "estimators_", [outer])[0], rows)
+        schema = model.schema
         ids, times = new_keys(schema, conform(schema["columns"], schema["named"], schema["owner"], rows), groups, time)
         if ids is None:
             raise ValueError("Trajectories need subjects. Name the id column in the estimator's subject=.")

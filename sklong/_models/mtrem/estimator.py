@@ -25,6 +25,7 @@ from sklong._models.mtrem.fit import Fit, Settings, fit_stage
 from sklong._models.mtrem.labels import LOADINGS, parameter_labels, summary_table, wave_names
 from sklong._models.mtrem.layout import BASELINE, TRANSITION, Layout, group_of, lay_out
 from sklong._models.mtrem.prediction import OUTCOME, posterior_modes, transition_probits
+from sklong._models.mtrem.scales import parameter_scales
 from sklong._progress import iteration_log
 from sklong._public import public
 from sklong._results.table import nested_index
@@ -139,6 +140,7 @@ class MTREMClassifier(JointClassifier):
 
     _cov_types: ClassVar = tuple(_ERRORS)
     _keyed_marginal = True
+    _scales = staticmethod(parameter_scales)
     _state: State
 
     def __init__(
