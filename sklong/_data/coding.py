@@ -2,7 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, TypedDict
@@ -13,8 +15,10 @@ from pandas.api import types
 
 from sklong._arrays import Array
 from sklong._data import values
-from sklong._data.formulas import may_pool_rows, most_terms, parse, wrapped_in_c
+from sklong._data.formulas import as_meant, makes_factor, may_pool_rows, most_terms, parse, wrapped_in_c
 from sklong._data.frames import column, first_row
+from sklong._data.labels import lowest_numbered, warn_blank, warn_near_duplicates
+from sklong._data.transforms import as_typed, context
 from sklong._messages import count, listing, show
 from sklong._notes import warn
 from sklong.exceptions import DataWarning
@@ -24,11 +28,31 @@ MAX_TEXT_LEVELS = 200  # for a column of plain text
 MAX_TERMS = 2000
 MAX_CELLS = 2**31  # rows times terms
 
+_SCORING: ContextVar[bool] = ContextVar("sklong_scoring", default=False)
 
-class Coding(TypedDict):
+
+@contextmanager
+def scoring_rows() -> Iterator[None]:
+    """Inside the block, the commonest training level stands in for any that fit did not see, with a warning."""
+    token = _SCORING.set(True)
+    try:
+        yield
+    finally:
+        _SCORING.reset(token)
+
+
+class _LaterKeys(TypedDict, total=False):
+    """What fits in the first stored format lack."""
+
+    offset: list[str]  # the formula's offset() terms
+    commonest: dict[Hashable, Any]  # for each column of categories, its most frequent level
+    unused: dict[Hashable, list[Any]]  # for each categorical, the declared categories that had no row
+
+
+class Coding(_LaterKeys):
     """How to turn a frame into terms. Plain data, so that it outlives any version of formulaic."""
 
-    formula: str | None
+    formula: str | None  # as rewritten
     intercept: bool  # whether the first term is the intercept
     levels: dict[Hashable, list[Any] | None]  # for each column used: its categories, or None for numbers
     terms: list[str]
@@ -58,6 +82,10 @@ def fit_coding(
     frame: pd.DataFrame, labels: list[Hashable], formula: str | None, intercept: bool
 ) -> tuple[Coding, Columns]:
     """Learn the coding of the columns `labels`, which have no empty value."""
+    if formula is not None:
+        typed, (formula, doubts) = formula, as_meant(formula, frame)
+        for doubt in doubts:
+            warn(f"In the formula {typed!r}, {doubt}", DataWarning)
     levels = {label: _levels(column(frame, label), formula) for label in labels}
     coding = Coding(formula=formula, intercept=intercept, levels=levels, terms=[], groups={}, transforms={}, factors={})
     if formula is None:
@@ -75,23 +103,59 @@ def fit_coding(
     if len(set(coding["terms"])) < len(coding["terms"]):
         repeated = pd.Index(coding["terms"])
         raise ValueError(f"Two terms would be named {repeated[repeated.duplicated()][0]!r}. Rename that column of X.")
+    coding["commonest"], coding["unused"] = {}, {}
+    for label in labels:
+        if known := levels[label] or _factor_levels(coding, label):
+            series = column(frame, label)
+            coding["commonest"][label] = known[
+                np.bincount(values.codes_in(series, known) + 2, minlength=3)[2:].argmax()
+            ]
+            if values.is_categorical(series):
+                coding["unused"][label] = series.cat.categories[~series.cat.categories.isin(known)].tolist()
+            _check_reference(coding, series, known)
     return coding, columns
+
+
+def _check_reference(coding: Coding, series: pd.Series, levels: list[Any]) -> None:
+    """Warn when the alphabet, and not the user, made "Month 12" the reference for "Month 3"."""
+    if (lowest := lowest_numbered(levels)) == levels[0]:
+        return
+    if values.is_categorical(series) and (series.cat.ordered or not series.cat.categories.is_monotonic_increasing):
+        return
+    names = [f"{name}[T.{lowest}]" for name in (series.name, f"C({series.name})", f"C(`{series.name}`)")]
+    if any(f":{name}:" in f":{term}:" for name in names for term in coding["terms"]):
+        warn(
+            f"Column {show(series.name)} is compared with {show(levels[0])}, which comes first in the alphabet, and "
+            f"not with {show(lowest)}, which has the lowest number. To choose the reference, put it first in "
+            "pd.Categorical(..., categories=[...], ordered=True).",
+            DataWarning,
+        )
+
+
+def _factor_levels(coding: Coding, label: Hashable) -> list[Any] | None:
+    """The levels that C() found in a column."""
+    return next((known for name, known in coding["factors"].items() if makes_factor(name, str(label))), None)
 
 
 def _require_repeatable(coding: Coding, frame: pd.DataFrame, columns: Columns) -> None:
     """Refuse a formula that would code a row differently among other rows."""
-    formula = coding["formula"] or ""
+    formula = as_typed(coding["formula"] or "")
     plain = pd.Index([re.sub(r"\W", "_", str(label)) for label in coding["levels"]])
     if plain.has_duplicates and any(coding["transforms"].values()):  # formulaic files what it learns under that name
         alike = [label for label, same in zip(coding["levels"], plain.duplicated(keep=False), strict=True) if same]
         raise ValueError(f"The formula's transforms cannot tell the columns {listing(alike)} apart. Rename one.")
     doubtful = [columns.arrays[at[0]] for term, at in coding["groups"].items() if at and may_pool_rows(term)]
+    if columns.offset is not None and any(map(may_pool_rows, coding["offset"])):
+        doubtful.append(columns.offset)
     for rows in np.unique([pick(array) for array in doubtful for pick in (np.argmin, np.argmax)])[:, None]:
         try:
-            again = apply_coding(coding, frame.iloc[rows]).take(np.array([0]))
+            alone = apply_coding(coding, frame.iloc[rows])
+            same = np.allclose(alone.take(np.array([0])), columns.take(rows), rtol=1e-9, atol=0)
+            if alone.offset is not None and columns.offset is not None:
+                same = same and np.allclose(alone.offset, columns.offset[rows], rtol=1e-9, atol=0)
         except ValueError:
-            again = np.array(np.nan)
-        if not np.allclose(again, columns.take(rows), rtol=1e-9, atol=0):
+            same = False
+        if not same:
             raise ValueError(
                 f"The formula {formula!r} learns from all the rows, as x.mean() does, so it would mean something else "
                 "on the rows to predict. Use center(x) or scale(x), which remember, or add the column to X."
@@ -136,7 +200,8 @@ def _levels(series: pd.Series, formula: str | None) -> list[Any] | None:
         raise ValueError(f"{found}; the limit is {limit:,}. {cure} {more}")
     if formula is None and (len(levels) > 50 or len(levels) >= max(10, len(series) / 15)):
         warn(f"{found}, and each gets a coefficient. {cure} If that is meant, name it in formula=.", DataWarning)
-    values.warn_near_duplicates(levels, what)
+    warn_near_duplicates(levels, what)
+    warn_blank(levels, what)
     return levels
 
 
@@ -170,15 +235,26 @@ def _name_terms(coding: Coding, n_rows: int) -> None:
     _check_size(len(terms), n_rows, "The columns of X")
 
 
-def _known_codes(series: pd.Series, levels: list[Any], name: Any) -> Array:
+def _known_codes(coding: Coding, series: pd.Series, levels: list[Any], name: Any) -> Array:
     codes = values.codes_in(series, levels)
-    if (unseen := codes < 0).any():
+    if not (unseen := codes < 0).any():
+        return codes
+    refused = unseen & (values.codes_in(series, coding.get("unused", {}).get(name, [])) < 0)
+    if refused.any() and not _SCORING.get():
         raise ValueError(
-            f"Column {show(name)} holds {show(series.iloc[int(np.argmax(unseen))])}, a category not seen in fit "
+            f"Column {show(name)} holds {show(series.iloc[int(np.argmax(refused))])}, a category not seen in fit "
             f"({listing(levels)}), so it has no coefficient. Recode it as one of those, or merge rare categories "
-            "before fitting."
+            'before fitting. If all categories are declared before the rows are split, with .astype("category"), the '
+            "commonest stands in for one that fit lacked."
         )
-    return codes
+    stand_in = coding.get("commonest", {}).get(name, levels[0])
+    warn(
+        f"Column {show(name)} holds {listing(series[unseen].unique())} in {count(int(unseen.sum()), 'row')}, a category "
+        f"not seen in fit. With no coefficient for it, those rows are predicted as if they held {show(stand_in)}. To "
+        "avoid that, merge rare categories.",
+        DataWarning,
+    )
+    return np.where(unseen, levels.index(stand_in), codes)
 
 
 def apply_coding(coding: Coding, frame: pd.DataFrame) -> Columns:
@@ -192,7 +268,7 @@ def apply_coding(coding: Coding, frame: pd.DataFrame) -> Columns:
         if levels is None:
             arrays.append(values.numbers(series, f"Column {show(label)}"))
         else:
-            codes = _known_codes(series, levels, label)
+            codes = _known_codes(coding, series, levels, label)
             arrays.extend(codes == code for code in range(len(levels) - len(coding["groups"][str(label)]), len(levels)))
     return Columns(coding["terms"], coding["intercept"], arrays)
 
@@ -204,7 +280,11 @@ def _plain_frame(coding: Coding, frame: pd.DataFrame) -> pd.DataFrame:
         series = column(frame, label)
         if levels is not None:
             ordered = values.is_categorical(series) and series.cat.ordered
-            data[label] = pd.Categorical.from_codes(_known_codes(series, levels, label), levels, ordered=ordered)
+            data[label] = pd.Categorical.from_codes(
+                _known_codes(coding, series, levels, label), levels, ordered=ordered
+            )
+        elif known := _factor_levels(coding, label):  # in the type that fit had, since C() tells True from 1
+            data[label] = np.array(known)[_known_codes(coding, series, known, label)]
         elif is_factor(coding, label) and series.dtype.kind in "iub":
             data[label] = series.to_numpy(dtype=bool if series.dtype.kind == "b" else np.int64)
         else:  # as floats, since small integer types overflow in products
@@ -217,8 +297,8 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
     from formulaic.errors import DataMismatchWarning, FormulaicError
     from formulaic.parser.types import Factor
 
-    formula = coding["formula"] or ""
-    parsed, data = parse(formula, coding["intercept"]), _plain_frame(coding, frame)
+    stored = coding["formula"] or ""
+    formula, parsed, data = as_typed(stored), parse(stored, coding["intercept"]), _plain_frame(coding, frame)
     if learn:
         _check_size(most_terms(parsed, data), len(data), f"The formula {formula!r}")
     if not len(parsed):
@@ -236,7 +316,7 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(data, context={})
+            matrix = spec.get_model_matrix(data, context=context(stored))
     except DataMismatchWarning as error:
         raise ValueError(
             f"The formula {formula!r} meets a category not seen in fit, which has no coefficient. {error} Recode it, "
@@ -246,10 +326,18 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
         raise ValueError(f"The formula {formula!r} cannot be evaluated: {error}") from error
 
     spec = matrix.model_spec
+    names = [as_typed(name) if formula != stored else name for name in spec.column_names]
+    offsets = _offset_columns(spec, formula)
+    kept = [at for at in range(len(names)) if at not in offsets]
     if learn:
-        coding["terms"] = list(spec.column_names)
+        position = {at: new for new, at in enumerate(kept)}
+        coding["terms"], coding["offset"] = [names[at] for at in kept], [names[at] for at in offsets]
         coding["intercept"] = any(str(term) == "1" for term in parsed)
-        coding["groups"] = {str(term): list(at) for term, at in spec.term_indices.items() if str(term) != "1"}
+        coding["groups"] = {
+            as_typed(str(term)): [position[j] for j in at]
+            for term, at in spec.term_indices.items()
+            if str(term) != "1" and set(at).isdisjoint(offsets)
+        }
         coding["transforms"] = deepcopy(dict(spec.transform_state))
         coding["factors"] = {
             name: pd.Index(state["categories"]).tolist()
@@ -257,12 +345,27 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
             if "categories" in state
         }
     array = np.asarray(matrix, dtype=float)
-    if array.shape[1] != len(coding["terms"]):
+    if array.shape[1] != len(coding["terms"]) + len(offsets):
         raise ValueError(f"The formula {formula!r} now gives {listing(spec.column_names)}, not the terms seen in fit.")
     if (bad := ~np.isfinite(array)).any():
         j = int(np.argmax(bad.any(axis=0)))
         raise ValueError(
-            f"The term {coding['terms'][j]!r} is NaN or infinite at {first_row(frame, bad[:, j])}, as the logarithm of "
+            f"The term {names[j]!r} is NaN or infinite at {first_row(frame, bad[:, j])}, as the logarithm of "
             "zero would be. Change the formula, or leave those rows out."
         )
-    return Columns(coding["terms"], coding["intercept"], list(array.T))
+    offset = array[:, offsets].sum(axis=1) if offsets else None
+    return Columns(coding["terms"], coding["intercept"], [array[:, at] for at in kept], offset)
+
+
+def _offset_columns(spec: Any, formula: str) -> list[int]:
+    """Where the offset() terms are in formulaic's matrix."""
+    found = []
+    for term, at in spec.term_indices.items():
+        if any(re.match(r"offset__\d+\(", factor.expr) for factor in term.factors):
+            if len(term.factors) > 1 or [spec.column_names[j] for j in at] != [term.factors[0].expr]:
+                raise ValueError(
+                    f"offset() in the formula {formula!r} must hold one column of numbers and be a term of its own. "
+                    "Add it with +, as in 'dose + offset(log(years))'."
+                )
+            found.extend(at)
+    return found

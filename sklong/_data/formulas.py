@@ -1,6 +1,7 @@
 """Reading a formula's text: the columns that it names and the terms that it would make."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from typing import Any
@@ -9,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sklong._data import values
-from sklong._data.frames import absent, has
+from sklong._data.frames import absent, column, has
+from sklong._data.rewriting import respelled, rewrite, unknown_function
+from sklong._data.transforms import as_typed, context
 from sklong._messages import show
 
 # A name in Q(), in backticks or bare; not one in a string, after a dot, called, or used as a keyword.
@@ -26,7 +29,8 @@ def parse(formula: str, intercept: bool) -> Any:
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(
-            f"The formula {formula!r} cannot be read: {reason} Put a name with spaces between backticks."
+            f"The formula {as_typed(formula)!r} cannot be read: {reason} Put a name with spaces between backticks, and "
+            "arithmetic inside I(), as in I(age / 10)."
         ) from error
     if not isinstance(parsed, Sequence):
         raise ValueError(
@@ -36,6 +40,19 @@ def parse(formula: str, intercept: bool) -> Any:
     return parsed if intercept else Formula([term for term in parsed if str(term) != "1"])
 
 
+def as_meant(formula: str, frame: pd.DataFrame) -> tuple[str, list[str]]:
+    """The formula to evaluate on this frame, and what to tell of it."""
+
+    def holds(name: str) -> str:
+        if not has(frame, name):
+            return "numbers"
+        if not values.is_numeric(series := column(frame, name)):
+            return "labels"
+        return "flag" if "/" in formula and series.nunique() <= 2 else "numbers"
+
+    return rewrite(formula, holds)
+
+
 def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequence[str] = ()) -> list[Hashable]:
     """The columns and index levels that a formula reads, in the order of X, after any of `provided`."""
     if not isinstance(formula, str):
@@ -43,9 +60,11 @@ def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequ
     for label in frame.columns:
         if not isinstance(label, str) and f"`{label}`" in formula:
             raise ValueError(f"Column {label} needs a name that is text to be in a formula. Use X.rename(columns=str).")
-    parsed = parse(formula, True)
+    meant = as_meant(formula, frame)[0]
+    parsed = parse(meant, True)
+    called = {name for name in context(meant) if f"{name}(" in meant and name not in map("".join, _NAME.findall(meant))}
     try:
-        names = {str(name) for name in parsed.required_variables}
+        names = {str(name) for name in parsed.required_variables} - called
     except SyntaxError:  # formulaic 1.1 cannot list a name between backticks inside a call
         names = set()
     # formulaic's list leaves out what stateful transforms and Q() read, and columns named like a transform.
@@ -55,6 +74,8 @@ def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequ
     for name in sorted(names):
         dotted = has(frame, name.partition(".")[0]) or any(other.startswith(f"{name}.") for other in names)
         if not has(frame, name) and name not in provided and not dotted:
+            if re.search(rf"(?<![\w.]){re.escape(name)}\(", meant):
+                raise ValueError(unknown_function(name, formula))
             raise ValueError(absent(frame, name, f"{name!r} in {role}={formula!r}"))
     return [label for label in dict.fromkeys([*provided, *frame.columns, *frame.index.names]) if label in names]
 
@@ -64,9 +85,27 @@ def _mentioned(expression: str, frame: pd.DataFrame, provided: Sequence[str]) ->
     return {word for word in (expression, *map("".join, words)) if has(frame, word) or word in provided}
 
 
+def makes_factor(expression: str, name: str) -> bool:
+    """Whether this is C() of the column as it stands."""
+    spellings = (name, f"`{name}`")
+    return expression.startswith(tuple(f"C({spelling}{end}" for spelling in spellings for end in "),"))
+
+
 def wrapped_in_c(formula: str, name: str) -> bool:
-    starts = (f"C({name})", f"C({name},", f"C(`{name}`")
-    return any(factor.expr.startswith(starts) for term in parse(formula, True) for factor in term.factors)
+    if "C(" not in (formula := respelled(formula)):
+        return False
+    parsed = parse(_readable(formula), True)
+    return any(makes_factor(factor.expr, name) for term in parsed for factor in term.factors)
+
+
+@lru_cache(maxsize=256)
+def _readable(formula: str) -> str:
+    """A stored formula as it is, and one such as x**0.5, which formulaic cannot read, rewritten."""
+    try:
+        parse(formula, True)
+    except ValueError:
+        return rewrite(formula, lambda name: "numbers")[0]
+    return formula
 
 
 def most_terms(parsed: Any, data: pd.DataFrame) -> int:
@@ -83,6 +122,8 @@ def most_terms(parsed: Any, data: pd.DataFrame) -> int:
 
 
 def may_pool_rows(term: str) -> bool:
-    """Whether a term calls a method or function that might look at more than one row."""
+    """Whether a term calls a method or function that might look at more than one row, or repeats a transform."""
+    if max(Counter(re.findall(r"\b(?:center|scale|standardize|poly|bs|ns|cr|cs|cc)\(", term)).values(), default=0) > 1:
+        return True
     calls = re.findall(r"\.(\w+)\s*\(|\b(?:max|min|sum|len)\(", term)
     return any(not isinstance(getattr(np, name, None), np.ufunc) for name in calls)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
 
+from sklong._data import containers
 from sklong._messages import count, listing, show
 from sklong._notes import warn
 from sklong.exceptions import DataWarning
@@ -26,31 +27,11 @@ def to_pandas(data: Any) -> Any:
             "Only fit, predict and predict_proba of GEEClassifier and GEERegressor take Dask collections, and then X "
             "must be one. Call .compute() to bring the data into memory."
         )
-    if type(data).__module__.partition(".")[0] not in ("polars", "pyarrow"):
-        return data
-    import narwhals as nw
-
-    table = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
-    if isinstance(table, nw.Series):
-        return _series(table)
-    if isinstance(table, nw.DataFrame):
-        return pd.DataFrame({name: _series(table[name]) for name in table.columns})
-    return data
-
-
-def _series(column: Any) -> pd.Series:
-    """One narwhals column, without needing pyarrow."""
-    import narwhals as nw
-
-    if column.dtype == nw.Enum:
-        values = pd.Categorical(column.to_list(), column.cat.get_categories().to_list(), ordered=True)
-    elif column.dtype == nw.Categorical:
-        values = pd.Categorical(column.to_list())
-    elif column.dtype.is_integer() and column.null_count():
-        values = pd.array(column.to_list())
-    else:
-        values = column.to_numpy()
-    return pd.Series(values, name=column.name or None)
+    containers.refuse_lazy(data)
+    package = type(data).__module__.partition(".")[0]
+    if package == "polars":
+        return containers.from_polars(data)
+    return containers.from_arrow(data) if package == "pyarrow" else containers.without_arrow_types(data)
 
 
 def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
@@ -119,7 +100,7 @@ def column(frame: pd.DataFrame, label: Hashable) -> pd.Series:
         return frame[label]
     if not has(frame, label):
         raise ValueError(absent(frame, label, f"{show(label)}, which the model was fitted with,"))
-    return pd.Series(frame.index.get_level_values(label), index=frame.index, name=label)
+    return containers.without_arrow_types(pd.Series(frame.index.get_level_values(label), index=frame.index, name=label))
 
 
 def as_column(values: Any, frame: pd.DataFrame, name: str) -> pd.Series:

@@ -1,13 +1,13 @@
 """Choosing the usable rows and sorting them, for fit and prediction alike."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array, run_starts
 from sklong._data import values
-from sklong._data.coding import Columns
+from sklong._data.coding import Coding, Columns
 from sklong._data.frames import column, first_row
 from sklong._data.ids import read_ids
 from sklong._data.panel import Panel, Schema
@@ -33,8 +33,11 @@ def stacked_by_response(frame: pd.DataFrame, labels: list[Hashable], responses: 
     return pd.DataFrame(data, index=frame.index.take(at))
 
 
-def complete_rows(frame: pd.DataFrame, labels: list[Hashable], missing: str) -> Array:
-    """Which rows have a value in every column of `labels`."""
+def complete_rows(
+    frame: pd.DataFrame, labels: list[Hashable], missing: str, codings: Iterable[Coding] | None = None
+) -> Array:
+    """Which rows have a value in every column of `labels`. In prediction, `codings` say which blanks are levels."""
+    fitted = {label: levels for coding in codings or () for label, levels in coding["levels"].items()}
     complete = np.ones(len(frame), dtype=bool)
     for label in labels:
         series, what = column(frame, label), f"Column {show(label)}"
@@ -46,6 +49,8 @@ def complete_rows(frame: pd.DataFrame, labels: list[Hashable], missing: str) -> 
             empty = np.isnan(numbers)
         else:
             empty = series.isna().to_numpy()
+            if missing == "drop":
+                empty = empty | values.blank_cells(series, None if codings is None else fitted.get(label) or [])
         if missing == "raise" and empty.any():
             raise ValueError(
                 f"{what} is empty (NaN) in {count(int(empty.sum()), 'row')}, first at {first_row(series, empty)}. "

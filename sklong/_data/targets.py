@@ -10,6 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklong._arrays import Array
 from sklong._data import values
 from sklong._data.frames import check_alignment, first_row, to_pandas
+from sklong._data.labels import decoded, is_text, warn_blank, warn_near_duplicates
 from sklong._messages import count, listing, show
 from sklong._notes import warn
 from sklong.exceptions import DataWarning
@@ -63,6 +64,17 @@ def check_single(y: Any, outcomes: pd.DataFrame, owner: str) -> None:
         warn("A column-vector y was passed when a 1d array was expected. Use y.ravel().", DataConversionWarning)
 
 
+def without_blanks(outcomes: pd.DataFrame, missing: str, categories: Any = None) -> pd.DataFrame:
+    """Under missing="drop", blank text as NaN, unless `categories` lists it."""
+    if missing != "drop" or all(dtype.kind in "fiub" for dtype in outcomes.dtypes):
+        return outcomes
+    declared = declared_categories(categories, list(outcomes.columns))
+    outcomes = outcomes.copy(deep=False)
+    for name in outcomes.columns:
+        outcomes[name] = values.without_blanks(outcomes[name], declared.get(name)).array
+    return outcomes
+
+
 def fit_target(outcomes: pd.DataFrame, kind: str, categories: Any = None) -> Target:
     """Learn the classes."""
     names = list(outcomes.columns)
@@ -100,7 +112,7 @@ def _classes(series: pd.Series, kind: str, declared: list[Any] | None) -> Array:
     what = f"The response {series.name!r}"
     labels = values.distinct(series)
     ordered = values.is_categorical(series) and series.cat.ordered
-    numeric = all(not isinstance(label, str) for label in labels)
+    numeric = not any(map(is_text, labels))
     if values.is_numeric(series):
         values.refuse_infinite(series, values.numbers(series, what), what)
         fractions = [label for label in labels if label != int(label)]
@@ -111,7 +123,9 @@ def _classes(series: pd.Series, kind: str, declared: list[Any] | None) -> Array:
                 "Use a regressor, or cut it into classes as DichotomizedClassifier does."
             )
     elif not numeric:
-        values.warn_near_duplicates(labels[:1000], what)
+        warn_near_duplicates(labels[:1000], what)
+        if declared is None:
+            warn_blank(labels, what)
     if len(labels) < 2:
         found = f"is always {show(labels[0])}" if labels else "is empty in every row"
         raise ValueError(
@@ -129,6 +143,8 @@ def _classes(series: pd.Series, kind: str, declared: list[Any] | None) -> Array:
         )
 
     if declared is not None:
+        twins = {decoded(label): label for label in labels if is_text(label)}
+        declared = [label if label in labels else twins.get(decoded(label), label) for label in declared]
         if extra := [label for label in labels if label not in declared]:
             raise ValueError(f"{what} holds {listing(extra)}, which categories= does not list. Add it in its place.")
         if unused := [label for label in declared if label not in labels]:
@@ -140,7 +156,7 @@ def _classes(series: pd.Series, kind: str, declared: list[Any] | None) -> Array:
             'ordered categorical, use numbers, pass categories=[...], or set link="multinomial" if it has no order.'
         )
     elif kind == "binary" or not ordered:  # scikit-learn's scorers take the greater label as the event
-        labels = sorted(labels, key=None if numeric else str)
+        labels = sorted(labels, key=None if numeric or all(isinstance(label, bytes) for label in labels) else str)
     classes = np.array(labels)
     return classes if classes.dtype.kind in "biuf" else np.array(labels, dtype=object)
 
@@ -165,11 +181,11 @@ def encode(target: Target, outcomes: pd.DataFrame, name: str = "y", *, unseen: s
     for j, response in enumerate(names):
         series, what = outcomes.iloc[:, j], f"The response {response!r} in {name}"
         if target["classes"] is None:
-            out[:, j] = values.numbers(series, what)
+            out[:, j] = values.numbers(values.without_blanks(series, []), what)
             values.refuse_infinite(series, out[:, j], what)
             continue
         classes = target["classes"][j].tolist()
-        codes = values.codes_in(series, classes)
+        codes = values.codes_in(values.without_blanks(series, classes), classes)
         if (new := codes == -2).any():
             found = (
                 f"{what} holds {show(series.iloc[int(np.argmax(new))])} at {first_row(series, new)}, which is not "

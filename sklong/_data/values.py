@@ -10,9 +10,8 @@ from pandas.api import types
 
 from sklong._arrays import Array
 from sklong._data.frames import first_row
+from sklong._data.labels import decoded, is_blank, is_text
 from sklong._messages import listing, show
-from sklong._notes import warn
-from sklong.exceptions import DataWarning
 
 _NUMBER = re.compile(r"[\s<>≤≥~$€£(+\-−]*(\d[\d.,'’\s]*|[.,]\d+)([eE][+-]?\d+)?[\s%$€£)]*")
 _BLANKS = {"", ".", "-", "?", "na", "n/a", "nan", "null", "#n/a"}
@@ -39,7 +38,7 @@ def numbers(series: pd.Series, what: str) -> Array:
         series = series.astype(object)
     if not is_numeric(series):
         labels = series.dropna().unique()
-        odd = [label for label in labels[:1000] if isinstance(label, str) and not _parses(label)]
+        odd = [label for label in labels[:1000] if is_text(label) and not _parses(decoded(label))]
         raise ValueError(
             f"{what} must hold numbers, but holds {listing(odd or labels, 3)}. Convert it with pd.to_numeric, or read "
             "the file with read_csv's decimal=, thousands= and na_values=."
@@ -67,7 +66,7 @@ def refuse_infinite(series: pd.Series, values: Array, what: str) -> None:
 
 def refuse_numbers_as_text(labels: Iterable[Any], what: str) -> None:
     """Text that is mostly numbers is a column that failed to parse, not a set of categories."""
-    texts = [str(label) for label in labels]
+    texts = [str(decoded(label)) for label in labels]
     words = [text for text in texts if text.strip().lower() not in _BLANKS]
     numeric = [text for text in words if _NUMBER.fullmatch(text)]
     if numeric and 2 * len(numeric) > len(words):
@@ -79,19 +78,48 @@ def refuse_numbers_as_text(labels: Iterable[Any], what: str) -> None:
         )
 
 
-def warn_near_duplicates(labels: Array | list[Any], what: str) -> set[str]:
-    """Warn of labels that differ only by spaces or letter case, and return the labels without either."""
-    folded = "".join("\0".join(map(str, labels)).casefold().split()).split("\0")
-    different = set(folded)
-    if len(different) < len(folded) == len(labels):
-        later = int(pd.Index(folded).duplicated().argmax())
-        warn(
-            f"{what} has values that differ only by spaces, letter case or type, such as "
-            f"{show(labels[folded.index(folded[later])])} and {show(labels[later])}. They count as different. If they "
-            "are the same, clean the column with .astype(str).str.strip().str.lower().",
-            DataWarning,
-        )
-    return different
+def blank_cells(series: pd.Series, fitted: list[Any] | None = None) -> Array:
+    """Where blank text stands for an unknown value.
+
+    It does not if it is among the `fitted` levels or, in fit, beside a single label, where it is a box left unticked.
+    """
+    none = np.zeros(len(series), dtype=bool)
+    if series.dtype.kind in "fiubcmM":
+        return none
+    try:
+        codes, found = (series.cat.codes, series.cat.categories) if is_categorical(series) else pd.factorize(series)
+    except TypeError:  # containers, which are refused later
+        return none
+    labels = found.tolist()
+    blank = [is_blank(label) for label in labels]
+    if fitted is not None:
+        kept = {decoded(level) for level in fitted}
+        blank = [flag and decoded(label) not in kept for flag, label in zip(blank, labels, strict=True)]
+    elif blank.count(False) == 1:
+        return none
+    return np.array([*blank, False])[codes]
+
+
+def without_blanks(series: pd.Series, fitted: list[Any] | None = None) -> pd.Series:
+    """With NaN in the `blank_cells`."""
+    blank = blank_cells(series, fitted)
+    if not blank.any():
+        return series
+    return (series.astype(object) if series.dtype.kind == "S" else series).mask(blank)
+
+
+def spelled_as(series: pd.Series, fitted: list[Any]) -> pd.Series:
+    """Labels in str or in bytes as in fit, and NaN for a blank that fit did not have."""
+    series = without_blanks(series, fitted)
+    if not is_text(fitted[0]) or {type(label) for label in distinct(series)} <= {type(fitted[0])}:
+        return series
+    twins = {decoded(level): level for level in fitted}
+
+    def twin(label: Any) -> Any:
+        other = label.encode() if isinstance(label, str) and isinstance(fitted[0], bytes) else decoded(label)
+        return twins.get(decoded(label), other)
+
+    return series.map(twin, na_action="ignore")
 
 
 def distinct(series: pd.Series) -> list[Any]:
@@ -113,5 +141,6 @@ def distinct(series: pd.Series) -> list[Any]:
 def codes_in(series: pd.Series, levels: list[Any]) -> Array:
     """Each value's position among `levels`: -1 if it is empty, -2 if it is not among them."""
     codes, labels = pd.factorize(series)
-    position = {level: at for at, level in enumerate(levels)}
-    return np.array([position.get(label, -2) for label in labels.tolist()] + [-1], dtype=np.int32)[codes]
+    position = {decoded(level): at for at, level in enumerate(levels)} | {level: at for at, level in enumerate(levels)}
+    found = [position.get(label, position.get(decoded(label), -2)) for label in labels.tolist()]
+    return np.array([*found, -1], dtype=np.int32)[codes]
