@@ -12,6 +12,7 @@ from sklong._arrays import Array
 from sklong._base.linear import Coefficients
 from sklong._base.view import Viewed
 from sklong._data import ranges, targets
+from sklong._data.coding import scoring_rows
 from sklong._data.frames import as_column, as_frame, to_pandas
 from sklong._data.reading import Spec
 from sklong._data.weights import read_weights
@@ -114,7 +115,8 @@ class PanelClassifier(ClassifierMixin, _Scored):
         -------
         float
         """
-        parts = self._outputs(to_pandas(X), None, groups, time)
+        with scoring_rows():
+            parts = self._outputs(to_pandas(X), None, groups, time)
         predicted = np.column_stack([np.where(np.isnan(part[:, 0]), np.nan, part.argmax(axis=1)) for part in parts])
         truth, known, weight = self._scored_rows(X, y, sample_weight, predicted)
         return float(np.average(((truth == predicted) | ~known).all(axis=1), weights=weight * known.any(axis=1)))
@@ -176,7 +178,8 @@ class PanelRegressor(RegressorMixin, _Scored):
         -------
         float
         """
-        predicted = self._outputs(to_pandas(X), None, groups, time)[0][:, None]
+        with scoring_rows():
+            predicted = self._outputs(to_pandas(X), None, groups, time)[0][:, None]
         truth, known, weight = self._scored_rows(X, y, sample_weight, predicted)
         return float(r2_score(truth[known], predicted[known], sample_weight=weight[known[:, 0]]))
 

@@ -21,6 +21,7 @@ from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec, covariate_labels, read_training
 from sklong._data.rows import complete_rows, with_outcomes
+from sklong._data.targets import without_blanks
 from sklong._data.waves import fit_grid
 from sklong._data.weights import read_weights, require_subject_weights
 from sklong._messages import count, listing
@@ -42,7 +43,8 @@ class Plan:
         """Which rows enter the fit, all rows' weights, and counts of rows left out for a covariate, y, or weight."""
         numbers = [self.roles[role] for role in self.spec.numbers if role in self.roles]
         complete = complete_rows(frame, [*self.covariates, *numbers], self.spec.missing)
-        known = with_outcomes(frame[Y].to_frame(self.response), complete, self.spec.missing)[0]
+        outcomes = without_blanks(frame[Y].to_frame(self.response), self.spec.missing, {self.response: []})
+        known = with_outcomes(outcomes, complete, self.spec.missing)[0]
         weight = read_weights(frame[WEIGHT], "sample_weight", some=False) if WEIGHT in frame else None
         usable = known if weight is None else known & (weight > 0)
         return usable, weight, -np.diff([len(frame), complete.sum(), known.sum(), usable.sum()])

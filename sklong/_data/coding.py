@@ -249,9 +249,9 @@ def _known_codes(coding: Coding, series: pd.Series, levels: list[Any], name: Any
         )
     stand_in = coding.get("commonest", {}).get(name, levels[0])
     warn(
-        f"Column {show(name)} holds {listing(series[unseen].unique())} in {count(int(unseen.sum()), 'row')}, a category "
-        f"not seen in fit. With no coefficient for it, those rows are predicted as if they held {show(stand_in)}. To "
-        "avoid that, merge rare categories.",
+        f"Column {show(name)} holds {listing(series[unseen].unique())} in {count(int(unseen.sum()), 'row')}, a "
+        "category not seen in fit. With no coefficient for it, those rows are predicted as if they held "
+        f"{show(stand_in)}. To avoid that, merge rare categories.",
         DataWarning,
     )
     return np.where(unseen, levels.index(stand_in), codes)

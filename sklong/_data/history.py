@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array, run_rows, run_starts
+from sklong._data.ids import match_ids
 from sklong._data.panel import Panel
-from sklong._messages import show
 
 
 class History(TypedDict):
@@ -55,12 +55,7 @@ def timeline(history: History | None, panel: Panel, values: Array) -> Timeline:
     alone = Timeline(panel.subject, panel.wave, panel.time, values, np.arange(len(panel)))
     if history is None or not len(panel):
         return alone
-    if isinstance(history["ids"][0], str) != isinstance(panel.ids[0], str):
-        raise ValueError(
-            f"Subject ids were like {show(history['ids'][0])} in fit, but are now like {show(panel.ids[0])}, so "
-            "earlier waves cannot be matched. Convert the ids as they were for fit."
-        )
-    known = pd.Index(history["ids"]).get_indexer(pd.Index(panel.ids))
+    known = match_ids(history["ids"], panel.ids)
     found = np.flatnonzero(known >= 0)
     if not len(found):
         return alone

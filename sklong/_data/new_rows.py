@@ -59,7 +59,7 @@ def read_new(
     number_labels = {role: label for role, label in schema["numbers"].items() if keyed or role != "trials"}
     used = {name: list(coding["levels"]) for name, coding in schema["codings"].items()}
     needed = needed_columns(used, number_labels, schema["by_response"])
-    usable = complete_rows(frame, needed, schema["missing"]) if only is None else only
+    usable = complete_rows(frame, needed, schema["missing"], schema["codings"].values()) if only is None else only
     kept_frame = frame if usable.all() else frame[usable]
     columns = {}
     for name, coding in schema["codings"].items():

@@ -59,7 +59,7 @@ class Spec:
 def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, time: Any = None) -> Panel:
     """The panel to fit on, with the schema that it defines."""
     frame, named = as_frame(X)
-    outcomes = targets.as_outcomes(y, frame)
+    outcomes = targets.without_blanks(targets.as_outcomes(y, frame), spec.missing, spec.categories)
     if not spec.several:
         targets.check_single(y, outcomes, spec.owner)
     keys = {"subject": spec.subject, "time": spec.time, "household": spec.household} | spec.numbers

@@ -95,7 +95,7 @@ def blank_cells(series: pd.Series, fitted: list[Any] | None = None) -> Array:
     if fitted is not None:
         kept = {decoded(level) for level in fitted}
         blank = [flag and decoded(label) not in kept for flag, label in zip(blank, labels, strict=True)]
-    elif blank.count(False) == 1:
+    elif blank.count(False) < 2:
         return none
     return np.array([*blank, False])[codes]
 

@@ -9,6 +9,7 @@ from sklearn.base import is_classifier
 
 from sklong._arrays import Array
 from sklong._data import targets, values
+from sklong._data.coding import scoring_rows
 from sklong._data.frames import as_frame
 from sklong._messages import listing
 from sklong._wrappers import forecaster_view, is_ours, unwrap
@@ -60,7 +61,8 @@ def forecasts(
             "the end of a Pipeline or search. Use conditional=False."
         )
     classify = is_classifier(final)
-    predicted = (final.predict_proba if classify else final.predict)(X, **arguments)
+    with scoring_rows():
+        predicted = (final.predict_proba if classify else final.predict)(X, **arguments)
     if not classify:
         predicted = list(np.asarray(predicted, dtype=float).reshape(len(predicted), -1).T)
     parts = predicted if isinstance(predicted, list) else [np.asarray(predicted)]
@@ -74,7 +76,7 @@ def forecasts(
         raise ValueError(f"{type(final).__name__} predicts {len(parts)} responses, but y has {outcomes.shape[1]}.")
     if not classify:
         return [
-            Forecast(name, values.numbers(outcomes[name], "y").astype(float), part, None)
+            Forecast(name, values.numbers(values.without_blanks(outcomes[name], []), "y").astype(float), part, None)
             for name, part in zip(outcomes.columns, parts, strict=True)
         ]
     fitted = final.classes_ if isinstance(final.classes_, list) else [final.classes_]
@@ -103,6 +105,7 @@ def merged_classes(labels: list[Any], order: list[Any] | None) -> list[Any]:
 
 def _classified(series: pd.Series, proba: Array, fitted: list[Any], order: list[Any] | None) -> Forecast:
     """A class that the training rows lacked is kept, with probability 0."""
+    series = values.spelled_as(series, fitted)
     seen = values.distinct(series)
     if seen and isinstance(seen[0], str) != isinstance(fitted[0], str):
         raise ValueError(f"y holds {listing(seen)}, but the classes in fit were {listing(fitted)}. Code it as in fit.")
