@@ -101,7 +101,7 @@ def _natural_knots(x: Array, df: Any, knots: Any, intercept: bool, boundary: Any
     if df != int(df) or df < 1 + intercept:
         raise ValueError(f"The df of ns() must be a whole number, at least {1 + intercept}. Try ns(x, 3).")
     inner = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, int(df) + 1 - intercept)[1:-1])
-    # As in R, a knot that ties put on the boundary moves an eighth of the way to the next.
+    # A knot that ties put on the boundary would waste a term, so it moves an eighth of the way to the next.
     inner[inner == low] = low + (np.r_[inner[inner > low], high].min() - low) / 8
     inner[inner == high] = high - (high - np.r_[inner[inner < high], low].max()) / 8
     return np.r_[low, inner, high]
