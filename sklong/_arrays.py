@@ -1,5 +1,7 @@
 """The array type, and sums over the runs of rows that belong to one subject."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,3 +28,8 @@ def sum_by(codes: Array, values: Array, n_groups: int) -> Array:
     for j in range(values.shape[1]):
         out[:, j] = np.bincount(codes, values[:, j], n_groups)
     return out
+
+
+def spans(sizes: Sequence[int]) -> list[slice]:
+    """Consecutive slices of these sizes."""
+    return [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]

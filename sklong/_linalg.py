@@ -1,5 +1,7 @@
 """Small symmetric matrices."""
 
+from collections.abc import Sequence
+from sklong._arrays import spans
 import numpy as np
 
 from sklong._arrays import Array
@@ -67,10 +69,9 @@ def repair_correlation(matrix: Array) -> tuple[Array, bool]:
     Negative eigenvalues are reflected, not cut to zero: a nearly singular result would give one contrast all the
     weight.
     """
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] >= SINGULAR:
+    if np.linalg.eigvalsh(matrix)[0] >= SINGULAR:
         return matrix, False
-    return to_correlation((vectors * np.maximum(np.abs(values), REPAIRED)) @ vectors.T), True
+    return to_correlation(positive_definite(matrix, REPAIRED)), True
 
 
 def reflect(alpha: float, low: float, high: float) -> tuple[float, str | None]:
@@ -88,4 +89,27 @@ def solve_lower(factor: Array, values: Array) -> Array:
     for j in range(factor.shape[1]):
         known = factor[:, j : j + 1, :j] @ out[:, :j]
         out[:, j] = (values[:, j] - known[:, 0]) / factor[:, j, j, None]
+    return out
+
+
+def positive_definite(matrix: Array, floor: float = 0.0) -> Array:
+    """A symmetric matrix, or a stack, with its negative eigenvalues reflected and none below `floor`.
+
+    As the repair of a Hessian, this gives a step uphill everywhere, and away from saddle points.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(np.abs(values), floor)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+def diagonal(rows: Array, matrix: Array) -> Array:
+    """The diagonal of ``rows @ matrix @ rows.T``."""
+    return np.einsum("kp,kp->k", rows @ matrix, rows)
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Blocks may have no rows or no columns."""
+    heights, widths = ([block.shape[axis] for block in blocks] for axis in (0, 1))
+    out = np.zeros((sum(heights), sum(widths)))
+    for block, rows, columns in zip(blocks, spans(heights), spans(widths), strict=True):
+        out[rows, columns] = block
     return out

@@ -99,7 +99,7 @@ def clustered_covariance(
         sizes = (
             f"{len(survey.stratum):,} PSUs in {len(survey.sampled):,} strat{'um' if len(survey.sampled) == 1 else 'a'}"
         )
-        return survey.covariance(influence), df, f"design-based (linearisation, {sizes})"
+        return survey.covariance(sum_by(survey.psu, influence, len(survey.stratum))), df, f"design-based (linearisation, {sizes})"
     covariance = survey.covariance(estimate, checked_refits(refit, list(survey.weights.T), "replicate"))
     return covariance, df, f"design-based ({survey.weights.shape[1]} replicates)"
 

@@ -1,110 +1,128 @@
-"""Sandwich covariances of a marginal fit, and their small-sample corrections. All in the basis's coordinates."""
+"""Each unit's influence on the estimates, with or without a correction for its leverage.
 
-from dataclasses import replace
+A unit has the score u and the information I, and B is the bread. Its influence is B (1 − I B)^(−power) u, where the
+power is 0 for Liang and Zeger (1986), one half for Kauermann and Carroll (2001) and 1 for Mancl and DeRouen (2001).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.basis import Basis
-from sklong._engine.blocks import Block, Blocks, LocalBlocks
-from sklong._linalg import inverse_root
-from sklong._models.gee import equations as eq
-from sklong._models.gee.fit import Fit, Problem, fit_marginal
-from sklong._structures.correlation import Correlation
+from sklong._covariance.units import Units, sum_over_units, within
+from sklong._engine.batching import slices
+from sklong._engine.blocks import Block
+from sklong._engine.equations import Equations, Fit
+from sklong._linalg import inverse, inverse_root
 
 FAY_GRAUBARD_BOUND = 0.75
-DOMINANT = 0.9  # a subject's share of the information in one direction
 _FULL_LEVERAGE = 1 - 1e-9
+_CELLS = 2**20  # in one stack of information matrices
+Correction = Callable[[Array, Array], Array]  # from units' scores and information matrices to corrected scores
 
 
-def information_root(fit: Fit) -> Array:
-    """W with W W' the inverse information."""
-    free = fit.solution.free
-    return free @ inverse_root(free.T @ fit.solution.scoring.information @ free)
+@dataclass(frozen=True)
+class Scores:
+    """A fit's scores and information by subject, in a form that can travel to wherever the blocks are."""
+
+    equations: Equations
+    params: Array
+    explained: Array | None = None  # (subjects, parameter) the part of the scores that a first stage accounts for
+
+    def __call__(self, block: Block) -> Array:
+        scores = self.equations.scores(block, self.params)
+        return scores if self.explained is None else scores - self.explained[block.subjects]
+
+    def informations(self, block: Block) -> Any:
+        """Slices of the block's subjects, with their information matrices."""
+        left, right = self.equations.information_factors(block, self.params)
+        for at in slices(len(block.subjects), _CELLS // max(len(self.params) ** 2, 1)):
+            yield at, left[at].transpose(0, 2, 1) @ right[at]
 
 
-def influence(block: Block, model: eq.MeanModel, params: Array, corr: Correlation, root: Array, power: float) -> Array:
-    """B⁻¹ D'V⁻¹ (I − H)^(−power) e for each subject, as (term, subject). Power 1 is the one-step deletion."""
-    if not power:
-        return root @ (root.T @ eq.subject_scores(block, model, params, corr))
-    derivative, residual = eq.whitened(block, model, params, corr)
-    z, e = derivative.T @ root, residual.T[:, :, None]  # (subject, position, term), so that H = z z'
-    zt = z.transpose(0, 2, 1)
-    if z.shape[1] < z.shape[2]:  # z' f(z z') = f(z'z) z', so work on the shorter side
-        return root @ (zt @ _inflate(z @ zt, e, power))[:, :, 0].T
-    return root @ _inflate(zt @ z, zt @ e, power)[:, :, 0].T
+def scores_of(fit: Fit) -> Scores:
+    """Estimating weights by likelihood takes from the scores their regression on that likelihood's."""
+    scores, first = Scores(fit.equations, fit.params), fit.first_stage
+    if first is None:
+        return scores
+    cross, squares = fit.blocks.total(_first_stage_sums, scores, first)
+    return Scores(fit.equations, fit.params, first @ inverse(squares) @ cross)
 
 
-def _inflate(leverage: Array, values: Array, power: float) -> Array:
-    """(I − leverage)^(−power) values. A direction that one subject alone determines has no residual, and gives 0."""
-    shares, vectors = np.linalg.eigh(leverage)
-    factor = np.where(shares < _FULL_LEVERAGE, (1 - np.minimum(shares, _FULL_LEVERAGE)) ** -power, 0.0)
-    return vectors @ (factor[:, :, None] * (vectors.transpose(0, 2, 1) @ values))
+def _first_stage_sums(block: Block, scores: Scores, first: Array) -> tuple[Array, Array]:
+    own = first[block.subjects]
+    plain = own if block.subject_weight is None else own / block.subject_weight[:, None]
+    return plain.T @ scores(block), plain.T @ own
 
 
-def leverage(block: Block, model: eq.MeanModel, params: Array, corr: Correlation, root: Array) -> Array:
-    """The trace of each subject's block of the hat matrix."""
-    return ((eq.whitened(block, model, params, corr)[0].T @ root) ** 2).sum(axis=(1, 2))
+def summarise(
+    fit: Fit, units: Units, statistic: Callable[[Array], tuple[Any, ...]], correction: Correction | None = None
+) -> tuple[Any, ...]:
+    """An additive statistic of the units' scores, (unit, parameter), after any correction."""
+    scores = scores_of(fit)
+    if correction is None:
+        return sum_over_units(fit.blocks, units, statistic, scores)
+    if not units.grouped:
+        return sum_over_units(fit.blocks, units, statistic, _corrected, scores, correction)
+    size = len(fit.params)
+    totals = np.zeros((units.count, size + 1, size))
+    for parts in fit.blocks.collect(_unit_parts, scores):
+        for codes, values in parts:
+            totals[codes] += values
+    return statistic(correction(totals[:, 0], totals[:, 1:]))
 
 
-def _dominated(block: Block, model: eq.MeanModel, params: Array, corr: Correlation, root: Array) -> tuple[Array]:
-    z = eq.whitened(block, model, params, corr)[0].T @ root
-    z = z[(z**2).sum(axis=(1, 2)) > DOMINANT]
-    shares, vectors = np.linalg.eigh(z.transpose(0, 2, 1) @ z)
-    return (np.einsum("npk,nk,nqk->pq", vectors, shares * (shares > DOMINANT), vectors),)
+def _corrected(block: Block, scores: Scores, correction: Correction) -> Array:
+    plain = scores(block)
+    return np.vstack([correction(plain[at], information) for at, information in scores.informations(block)])
 
 
-def dominated(blocks: Blocks, fit: Fit, covariance: Array) -> Array:
-    """The part of the inverse information in directions that one subject all but determines.
-
-    That subject's residual is near zero there, so the sandwich `covariance` is too; only then is a pass spent on it.
-    """
-    root = information_root(fit)
-    whiten = root.T @ fit.solution.scoring.information
-    if np.linalg.eigvalsh(whiten @ covariance @ whiten.T).min(initial=np.inf) >= 0.2 * fit.scale:
-        return np.zeros_like(covariance)
-    return root @ blocks.total(_dominated, *fit.at, root)[0] @ root.T
+def _unit_parts(block: Block, scores: Scores) -> list[tuple[Array, Array]]:
+    assert block.units is not None
+    plain, parts = scores(block), scores.informations(block)
+    return [within(block.units[at], np.concatenate([plain[at, None], matrices], axis=1)) for at, matrices in parts]
 
 
-def _influence_sums(block: Block, *args: object) -> tuple[Array, Array, int]:
-    parts = influence(block, *args)  # type: ignore[arg-type]
-    return parts @ parts.T, parts.sum(axis=1), parts.shape[1]
+def leverage_correction(fit: Fit, power: float) -> Correction:
+    """Multiplication by (1 − I B)^(−power). Power 1 gives the change when one scoring step follows a deletion."""
+    free, information = fit.solution.free, fit.solution.scoring.information
+    root = free @ inverse_root(free.T @ information @ free)
+    # In the coordinates of `root` the information is the identity, and a unit's is its leverage.
+    back = information @ root
+    return partial(_inflate, root=root, right=fit.bread @ back, back=back, power=power)
 
 
-def sandwich(blocks: Blocks, fit: Fit, power: float = 0.0) -> Array:
-    """Power 0 is Liang and Zeger's, one half Kauermann and Carroll's, and 1 Mancl and DeRouen's."""
-    return blocks.total(_influence_sums, *fit.at, information_root(fit), power)[0]
+def _inflate(scores: Array, information: Array, *, root: Array, right: Array, back: Array, power: float) -> Array:
+    leverage, values = root.T @ information @ right, (scores @ root)[:, :, None]
+    size = np.sqrt(np.einsum("npq,npq->n", leverage, leverage))
+    high = size > 0.1
+    # The binomial series serves units of low leverage, which all but a few are.
+    out, term, largest = values.copy(), values * ~high[:, None, None], size[~high].max(initial=1e-16)
+    for k in range(int(np.log(1e-15) / np.log(max(largest, 1e-16)))):
+        term = leverage @ term * ((power + k) / (k + 1))
+        out += term
+    if high.any():
+        symmetric = np.allclose(leverage[high], leverage[high].transpose(0, 2, 1), rtol=0, atol=1e-7)
+        shares, vectors = (np.linalg.eigh if symmetric else np.linalg.eig)(leverage[high])
+        duals = vectors.transpose(0, 2, 1) if symmetric else np.linalg.pinv(vectors)
+        # A direction that one unit alone determines has no residual, and gives 0.
+        partial_share = shares.real < _FULL_LEVERAGE
+        factor = partial_share * np.where(partial_share, 1 - shares, 1.0) ** -power
+        out[high] += (vectors @ ((factor - 1)[:, :, None] * (duals @ values[high]))).real
+    return out[:, :, 0] @ back.T
 
 
-def one_step_jackknife(blocks: Blocks, fit: Fit) -> Array:
-    products, total, n = blocks.total(_influence_sums, *fit.at, information_root(fit), 1.0)
-    return (n - 1) / n * (products - np.outer(total, total) / n)
+def fay_graubard_correction(fit: Fit) -> Correction:
+    """Fay and Graubard's (2001) division by the root of 1 − diag(I B), which is defined on the reported terms."""
+    back = fit.layout.back[fit.layout.kept]
+    spread = np.linalg.norm(back, axis=1, keepdims=True)
+    back = back / np.where(spread > 0, spread, 1.0)
+    return partial(_fay_graubard, back=back, forth=np.linalg.pinv(back), bread=fit.bread)
 
 
-def _fay_graubard_sums(
-    block: Block, model: eq.MeanModel, params: Array, corr: Correlation, bread: Array, back: Array
-) -> tuple[Array]:
-    derivative, residual = eq.whitened(block, model, params, corr)
-    own = np.tensordot(np.linalg.inv(back).T, derivative, 1)  # the correction is defined on the user's own terms
-    share = np.einsum("pmn,pmn->pn", own, np.tensordot(back @ bread, derivative, 1))
-    scores = np.einsum("pmn,mn->pn", own, residual) / np.sqrt(1 - np.minimum(share, FAY_GRAUBARD_BOUND))
-    parts = bread @ back.T @ scores
-    return (parts @ parts.T,)
-
-
-def fay_graubard(blocks: Blocks, fit: Fit, basis: Basis) -> Array:
-    return blocks.total(_fay_graubard_sums, *fit.at, fit.solution.bread(), basis.back[basis.kept])[0]
-
-
-def by_subject(blocks: LocalBlocks, parts: list[Array]) -> Array:
-    """Per-block results whose last axis is subjects, as one array whose first axis is, in the panel's order."""
-    joined = np.concatenate(parts, axis=-1).T
-    out = np.empty_like(joined)
-    out[np.concatenate([block.subjects for block in blocks.blocks])] = joined
-    return out
-
-
-def refit(blocks: LocalBlocks, problem: Problem, penalty: Array, fit: Fit, weight: Array) -> Fit:
-    """The fit, correlation included, under other row weights."""
-    reweighted = LocalBlocks([replace(block, weight=weight[block.rows]) for block in blocks.blocks])
-    return fit_marginal(reweighted, problem, penalty, near=fit)
+def _fay_graubard(scores: Array, information: Array, *, back: Array, forth: Array, bread: Array) -> Array:
+    share = np.einsum("pk,npk->nk", forth, information @ (bread @ back.T))
+    return (scores @ forth / np.sqrt(1 - np.minimum(share, FAY_GRAUBARD_BOUND))) @ back

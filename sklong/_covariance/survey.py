@@ -21,9 +21,8 @@ class Clusters:
         present = np.unique(self.psu)
         return len(present) - len(np.unique(self.stratum[present]))
 
-    def covariance(self, influence: Array) -> Array:
-        """The variance of the total of weighted influences, given one row per subject."""
-        totals = sum_by(self.psu, influence, len(self.stratum))
+    def covariance(self, totals: Array) -> Array:
+        """The variance of the total of weighted influences, given one row per PSU."""
         count = np.bincount(self.stratum)
         centres = sum_by(self.stratum, totals, len(count)) / count[:, None]
         centres[count == 1] = totals.mean(axis=0)

@@ -1,77 +1,34 @@
-"""Subjects cut into cache-sized rectangular blocks, and sums over those blocks."""
+"""Blocks of subjects, and sums over them."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import pairwise
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from sklong._arrays import Array, run_starts
-
-BLOCK_ROWS = 8192
-SHARED_PATTERN = 16  # a pattern of waves with this many subjects gets blocks of its own
+from sklong._arrays import Array
 
 
-def layout(starts: Array, pattern: Array | None = None, block_rows: int = BLOCK_ROWS) -> Iterator[tuple[Array, Array]]:
-    """Yield (subjects, rows) for blocks of equally long subjects; rows has shape (position, subject).
-
-    With `pattern`, a non-negative integer per row, subjects who share a common sequence of them come together.
-    """
-    sizes = np.diff(starts)
-    if not len(sizes):
-        return
-    group = sizes if pattern is None else _pattern_groups(starts, pattern)
-    order = np.argsort(group, kind="stable")
-    bounds = run_starts(group[order])
-    for begin, end in pairwise(bounds):
-        size = sizes[order[begin]]
-        width = block_rows // size
-        width = width if width >= 8 else 1  # NumPy is slow on a very short last axis, but drops one of length 1
-        for at in range(begin, end, width):
-            subjects = order[at : min(at + width, end)]
-            yield subjects, starts[subjects] + np.arange(size)[:, None]
-
-
-def _pattern_groups(starts: Array, pattern: Array) -> Array:
-    """A group per common pattern, and one per length for the rest. A collision of hashes costs only time."""
-    sizes = np.diff(starts)
-    tokens = np.random.default_rng(0).integers(0, 2**63, pattern.max() + 1, dtype=np.uint64)
-    _, codes, counts = np.unique(np.add.reduceat(tokens[pattern], starts[:-1]), return_inverse=True, return_counts=True)
-    return np.where(counts[codes] >= SHARED_PATTERN, codes + 1, 0) * (sizes.max() + 1) + sizes
-
-
-def shared(values: Array) -> Array:
-    """A (position, subject) array as one column, if all its columns are equal."""
-    return values[:, :1].copy() if (values == values[:, :1]).all() else values
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Block:
-    """Equally long subjects. Arrays end in (position, subject); either axis may have length 1 and broadcast."""
+    """One batch of subjects. A model's subclass adds its own arrays, shaped as suits its equations."""
 
-    subjects: Array  # (subject,) codes
-    first: Array  # (subject,) each one's first row in the panel
-    x: Array  # (term, position, subject)
-    y: Array
-    wave: Array
-    time: Array | None = None
-    offset: Array | None = None
-    trials: Array | None = None
-    weight: Array | None = None
+    subjects: Array  # (subject,) codes in the panel
+    rows: Array  # positions in the panel, in the model's shape
+    weight: Array | None = None  # sampling weights, shaped like `rows`; a refit replaces them, some by zeros
+    # The estimator fills in the next two, for the covariance.
+    units: Array | None = None  # (subject,) each one's independent unit; None if subjects are the units
+    subject_weight: Array | None = None  # (subject,) in the full sample
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # spares a second pass the same work
 
     def __sizeof__(self) -> int:  # by which Dask's workers decide when to spill
-        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
-
-    @property
-    def rows(self) -> Array:
-        return self.first + np.arange(len(self.y))[:, None]
+        arrays = (part for value in vars(self).values() for part in (value if isinstance(value, list) else [value]))
+        return sum(getattr(array, "nbytes", 0) for array in arrays)
 
     @property
     def weights(self) -> Array:
-        """The weights at full shape, ones by default."""
-        return np.broadcast_to(1.0 if self.weight is None else self.weight, self.y.shape)
+        """The weights, ones by default."""
+        return np.broadcast_to(1.0 if self.weight is None else self.weight, self.rows.shape)
 
 
 class Blocks(Protocol):
@@ -87,8 +44,8 @@ class Blocks(Protocol):
         """Replace each block by ``function(block, *args)``."""
 
 
-def add_up(parts: Iterator[tuple[Any, ...]] | Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
-    """Entry-wise sums of tuples, ignoring empty ones."""
+def add_up(parts: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Entry-wise sums of tuples, ignoring empty ones. Lists add up by joining."""
     total: tuple[Any, ...] = ()
     for part in parts:
         total = tuple(a + b for a, b in zip(total, part, strict=True)) if total and part else total or part
@@ -97,7 +54,7 @@ def add_up(parts: Iterator[tuple[Any, ...]] | Sequence[tuple[Any, ...]]) -> tupl
 
 @dataclass
 class LocalBlocks:
-    blocks: list[Block]
+    blocks: list[Any]
 
     def total(self, function: Callable[..., tuple[Any, ...]], *args: Any) -> tuple[Any, ...]:
         return add_up(function(block, *args) for block in self.blocks)
@@ -108,3 +65,9 @@ class LocalBlocks:
     def rewrite(self, function: Callable[..., Block], *args: Any) -> None:
         for at, block in enumerate(self.blocks):  # one at a time, so that the data is never held twice
             self.blocks[at] = function(block, *args)
+
+
+def reweighted(blocks: Blocks, weight: Array) -> LocalBlocks:
+    """The same blocks, which must be in memory, under other weights for the panel's rows."""
+    assert isinstance(blocks, LocalBlocks)
+    return replace(blocks, blocks=[replace(block, weight=weight[block.rows]) for block in blocks.blocks])

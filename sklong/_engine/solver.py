@@ -1,13 +1,13 @@
 """The one damped scoring solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._linalg import inverse, inverse_root
+from sklong._linalg import block_diagonal, inverse, inverse_root
 
 # A direction has run away when its information falls to this share of what it was at the start.
 COLLAPSED = 1e-9
@@ -24,7 +24,12 @@ class Scoring:
     detail: Any = None  # whatever the caller wants back from the last evaluation
 
 
-Equations = Callable[[Array], Scoring | None]  # None marks a point outside the parameter space
+class OutOfRange(ValueError):
+    """A point outside the parameter space. The solver steps back from it."""
+
+
+Function = Callable[[Array], Scoring | None]  # None stands for OutOfRange
+Report = Callable[[int, float], None] | None  # takes each iteration's number and step
 
 
 @dataclass(frozen=True)
@@ -36,27 +41,60 @@ class Solution:
     free: Array  # (params, r): the directions that were solved
     runaway: Array  # (params, k): directions with no finite solution, each one model-based standard error long
 
+    @property
+    def sound(self) -> bool:
+        """Whether there was neither separation nor a failure to converge."""
+        return self.converged and not self.runaway.shape[1]
+
     def bread(self) -> Array:
         """The inverse information within the free directions."""
         return self.free @ inverse(self.free.T @ self.scoring.information @ self.free) @ self.free.T
 
 
+def unsolved(params: Array, free: Array | None = None, runaway: Array | None = None) -> Solution:
+    """Parameters at their start, to be joined to other stages or passed as `after`. By default all are free."""
+    size = len(params)
+    free, runaway = np.eye(size) if free is None else free, np.zeros((size, 0)) if runaway is None else runaway
+    return Solution(params, Scoring(np.zeros(size), np.zeros((size, size)), 0.0), 0, True, free, runaway)
+
+
+def join(solutions: Sequence[Solution]) -> Solution:
+    """Separate stages as one solution, with their parameters laid end to end."""
+    scorings = [solution.scoring for solution in solutions]
+    information = block_diagonal([scoring.information for scoring in scorings])
+    return Solution(
+        np.concatenate([solution.params for solution in solutions]),
+        Scoring(np.concatenate([s.score for s in scorings]), information, sum(s.unit for s in scorings)),
+        max(solution.n_iter for solution in solutions),
+        all(solution.converged for solution in solutions),
+        block_diagonal([solution.free for solution in solutions]),
+        block_diagonal([solution.runaway for solution in solutions]),
+    )
+
+
+def _attempt(equations: Function, params: Array) -> Scoring | None:
+    try:
+        return equations(params)
+    except OutOfRange:
+        return None
+
+
 def solve(
-    equations: Equations,
+    equations: Function,
     start: Array,
     *,
     max_iter: int,
     tol: float,
     separable: bool = False,
     after: Solution | None = None,
-    report: Callable[[int, float], None] | None = None,
+    report: Report = None,
 ) -> Solution:
     """Find a root of the score by scoring steps with a line search.
 
     Steps are measured by the information, so a linear change of parameters changes nothing. With `separable`,
     directions whose information collapses are frozen and returned as `runaway`. Those frozen in `after` stay so.
     """
-    params, here = start, equations(start)
+    params, here = start, _attempt(equations, start)
     if here is None:
         raise ValueError("The starting values give fitted means outside their range. Try another link.")
     frozen = np.zeros((len(start), 0)) if after is None else after.runaway
@@ -96,13 +134,13 @@ def solve(
 
 
 def _line_search(
-    equations: Equations, params: Array, here: Scoring, step: Array, length: float
+    equations: Function, params: Array, here: Scoring, step: Array, length: float
 ) -> tuple[float, Scoring] | None:
     """Shorten a step until it is feasible, loses no objective, and does not overshoot the root along its line."""
     slope = step @ here.score
     overshoots = 0
     for _ in range(40):
-        there = equations(params + length * step)
+        there = _attempt(equations, params + length * step)
         if there is None or not (np.isfinite(there.score).all() and np.isfinite(there.information).all()):
             length *= 0.5
         elif _loses(here, there):

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.blocks import BLOCK_ROWS, layout, shared
+from sklong._engine.batching import BLOCK_ROWS, rectangles, shared
 from sklong._linalg import cross_products, solve_lower
 
 
@@ -45,7 +45,7 @@ class Correlation:
         residual = np.where(seen, residual, 0.0)
         out = np.empty(len(residual))
         pattern = 2 * wave + seen if self.by_pattern else None
-        for _, rows in layout(starts, pattern, BLOCK_ROWS):
+        for _, rows in rectangles(starts, pattern, BLOCK_ROWS):
             out[rows] = self._forecast(residual[rows], seen[rows], wave[rows], time[rows])
         return out
 

@@ -15,7 +15,8 @@ from sklong._base.linear import set_coefficients
 from sklong._data.history import timeline
 from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec
-from sklong._engine.blocks import Block, Blocks, LocalBlocks, layout, shared
+from sklong._engine.batching import rectangles, shared
+from sklong._engine.blocks import Block, Blocks, LocalBlocks
 from sklong._messages import check_choice, check_flag, check_number, count
 from sklong._models.gee import equations as eq
 from sklong._models.gee.bounds import beyond_bounds
@@ -131,7 +132,7 @@ class MarginalEstimator(PanelEstimator):
                 trials=None if trials is None else trials[rows],
                 weight=None if panel.weight is None else panel.weight[rows],
             )
-            for subjects, rows in layout(panel.starts, panel.wave if by_pattern else None)
+            for subjects, rows in rectangles(panel.starts, panel.wave if by_pattern else None)
         ]
 
     def _fit_blocks(self, panel: Panel) -> Fitted:

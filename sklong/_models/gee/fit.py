@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 
 from sklong._arrays import Array
 from sklong._engine.basis import Basis, basis_from_gram
-from sklong._engine.blocks import BLOCK_ROWS, Block, Blocks, LocalBlocks
+from sklong._engine.batching import BLOCK_ROWS
+from sklong._engine.blocks import Block, Blocks, LocalBlocks
 from sklong._engine.solver import Scoring, Solution, solve
 from sklong._linalg import cross_products
 from sklong._models.gee import equations as eq

@@ -8,7 +8,8 @@ import numpy as np
 from sklong._arrays import Array
 from sklong._data.panel import MAIN, Panel
 from sklong._engine.basis import Basis
-from sklong._engine.blocks import BLOCK_ROWS, Block, LocalBlocks
+from sklong._engine.batching import BLOCK_ROWS
+from sklong._engine.blocks import Block, LocalBlocks
 from sklong._models.gee import equations as eq
 from sklong._models.gee.fit import Fit, Problem, fit_marginal, orthonormalise
 

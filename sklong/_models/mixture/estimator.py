@@ -20,7 +20,7 @@ from sklong._data.history import Timeline, timeline
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel
 from sklong._data.reading import Spec
-from sklong._engine.blocks import layout, shared
+from sklong._engine.batching import rectangles, shared
 from sklong._linalg import inverse
 from sklong._messages import check_choice, count
 from sklong._models.gee.fit import fit_rows
@@ -268,7 +268,7 @@ class LogitNormalBinomial(ProportionRegressor):
         correlation = reaching(restore(*self._state["correlation"]), panel, self._state["corr"])
         starts = np.arange(len(line.wave) + 1) if correlation.kind == Correlation.kind else line.starts
         _require_short(starts)
-        for _, rows in layout(starts):
+        for _, rows in rectangles(starts):
             wave, size = shared(line.wave[rows]).T, len(rows)
             matrix = correlation.between(wave[:, :, None], wave[:, None, :], wave)
             if isinstance(correlation, Exchangeable):  # a negative alpha holds only up to some length

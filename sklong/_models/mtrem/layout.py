@@ -7,7 +7,7 @@ import numpy as np
 from sklong._arrays import Array
 from sklong._data.panel import MAIN, Panel
 from sklong._engine.basis import Basis, basis_of
-from sklong._engine.blocks import BLOCK_ROWS
+from sklong._engine.batching import BLOCK_ROWS
 from sklong._models.mtrem.likelihood import Block, Group, Stage
 
 BASELINE, TRANSITION = "baseline_formula", "transition_formula"

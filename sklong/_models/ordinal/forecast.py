@@ -3,7 +3,7 @@
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.blocks import layout
+from sklong._engine.batching import rectangles
 from sklong._models.ordinal.chunks import CELLS, distinct_rows
 from sklong._models.ordinal.pooled import capped, loading
 from sklong._models.ordinal.serial import lagged
@@ -46,7 +46,7 @@ def extended(matrix: Array, d: int, n_waves: int) -> Array:
 def blockwise_forecast(corr: str, own: Array, residual: Array, starts: Array, wave: Array) -> Array:
     """Forecasts shaped like `residual`, (rows, component), in which NaN marks what was not seen."""
     d, out = residual.shape[1], np.zeros(residual.shape)
-    for _, block in layout(starts):
+    for _, block in rectangles(starts):
         length = len(block)
         position = np.repeat(np.arange(length), d)
         step = max(CELLS // (length * d) ** 2, 1)
@@ -73,7 +73,7 @@ def new_loading(white: Whitening, alpha: float) -> Array:
 def pooled_forecast(alpha: float, values: Array, starts: Array) -> Array:
     """The multiple of each row's loading g that forecasts it. `values` has the columns g'e and g'g."""
     terms, out = values / (1 - alpha * values[:, 1:]), np.zeros(len(values))
-    for _, rows in layout(starts):
+    for _, rows in rectangles(starts):
         totals = np.cumsum(terms[rows[:-1]], axis=0)
         out[rows[1:]] = alpha * totals[:, :, 0] / np.maximum(1 + alpha * totals[:, :, 1], abs(alpha) + 1e-300)
     return out

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from sklong._arrays import Array
 from sklong._engine.basis import basis_of
-from sklong._engine.blocks import BLOCK_ROWS
+from sklong._engine.batching import BLOCK_ROWS
 from sklong._engine.solver import Scoring, Solution, solve
 from sklong._models.gee.fit import fit_rows
 from sklong._models.transition.equations import Transitions, evaluate

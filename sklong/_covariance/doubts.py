@@ -1,0 +1,94 @@
+"""Checks by which a fit doubts its own standard errors. Each spends a pass over the data only on a suspect fit."""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from sklong._arrays import Array
+from sklong._covariance.sandwich import Scores, scores_of
+from sklong._covariance.units import Units, sum_over_units
+from sklong._engine.blocks import Block
+from sklong._engine.equations import Equations, Fit
+from sklong._messages import listing
+from sklong._notes import warn
+from sklong.exceptions import InferenceWarning
+
+FEW_EFFECTIVE = 8.0  # units, and also under a tenth of them
+SINGLE = 1.5
+FAR = 3.0  # standard errors between an estimate and the independence fit's
+
+
+def warn_few_effective(fit: Fit, units: Units, covariance: Array, fourth: Array | None) -> None:
+    """Name the parameters whose information comes from a few units, however many there are.
+
+    If the units hold the shares h of a parameter's model-based variance, their effective number is 1 / Σh². A suspect
+    fit has a small sandwich variance, or influences whose `fourth` powers show that a few of them make it up.
+    """
+    carry = fit.layout.back @ fit.solution.bread()
+    variance, least = np.diag(covariance), np.clip(units.count / 10, SINGLE, FEW_EFFECTIVE)
+    model_based = fit.scale * np.einsum("kp,kp->k", carry, fit.layout.back)
+    at = fit.layout.kept & (model_based > 0) & np.isfinite(variance)
+    if fourth is not None:
+        at &= (variance < 0.6 * model_based) | (variance**2 < 2.5 * least * fourth)
+    if not at.any():
+        return
+    directions = carry[at] / np.sqrt(model_based[at])[:, None]
+    total, squares = sum_over_units(fit.blocks, units, _powers, _shares, fit.equations, fit.params, directions)
+    effective = total**2 / np.maximum(squares, 1e-300)
+    if not (few := (effective < least) & (total > 0)).any():
+        return
+    names, unit = listing(np.array(fit.layout.names, dtype=object)[at][few]), units.name
+    cause = (
+        f"A single {unit} all but determines {names}"
+        if effective[few].max() < SINGLE
+        else f"Of the {units.count:,} {unit}s, effectively only {effective[few].min():.0f} determine {names}"
+    )
+    warn(
+        f"{cause}, so a sandwich standard error there tends to be far too small. Look for a rare category, an extreme "
+        f"value or weight, or a {unit} with very many rows, and merge, transform or trim it.",
+        InferenceWarning,
+    )
+
+
+def _shares(block: Block, equations: Equations, params: Array, directions: Array) -> Array:
+    left, right = equations.information_factors(block, params)
+    along = left @ directions.T
+    shares = np.einsum("nmk,nmk->nk", along, along if right is left else right @ directions.T)
+    return shares if block.subject_weight is None else shares * block.subject_weight[:, None]
+
+
+def _powers(values: Array) -> tuple[Array, Array]:
+    return values.sum(axis=0), np.einsum("nk,nk->k", values, values)
+
+
+def warn_far_from_independence(fit: Fit, plain: Fit, units: Units, errors: Array, corr: str) -> None:
+    """Hausman's comparison with `plain`, the fit to the same blocks under independence.
+
+    A warning needs a difference that matters, beside the standard `errors`, and that chance does not explain.
+    """
+    back, df = fit.layout.back, units.count - fit.rank
+    difference = back @ (fit.params - plain.params)
+    at = np.abs(difference) > FAR * errors
+    if not at.any() or df < 2 or not (fit.solution.sound and plain.solution.sound):
+        return
+    maps = [(scores_of(each), back[at] @ each.bread) for each in (fit, plain)]
+    _, variance = sum_over_units(fit.blocks, units, _powers, partial(_difference, maps))
+    chance = -special.stdtrit(df, 0.001 / fit.layout.kept.sum()) * np.sqrt(variance * units.count / df)
+    at[at] = np.abs(difference[at]) > chance
+    if at.any():
+        worst = np.flatnonzero(at)[np.argmax(np.abs(difference[at]) / errors[at])]
+        here, there = (each.layout.report(each.params)[worst] for each in (fit, plain))
+        warn(
+            f"The estimate of {listing(np.array(fit.layout.names, dtype=object)[at])} under corr={corr!r} is far from "
+            f"that under independence ({here:.3g} against {there:.3g}, {abs(here - there) / errors[worst]:.0f} "
+            "standard errors apart), though both should estimate the same number. A covariate may carry over to later "
+            "waves, respond to earlier outcomes, or act differently within and between subjects; or dropout may depend "
+            'on the outcome. For such covariates use corr="independence" or GMM.',
+            InferenceWarning,
+        )
+
+
+def _difference(maps: list[tuple[Scores, Array]], block: Block) -> Array:
+    first, second = (scores(block) @ carry.T for scores, carry in maps)
+    return first - second
