@@ -1,10 +1,10 @@
 """Small symmetric matrices."""
 
 from collections.abc import Sequence
-from sklong._arrays import spans
+
 import numpy as np
 
-from sklong._arrays import Array
+from sklong._arrays import Array, spans
 
 SINGULAR = 1e-6  # a correlation matrix with a smaller eigenvalue is repaired
 REPAIRED = 1e-3  # the least eigenvalue after a repair

@@ -9,8 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklong._arrays import Array, sum_by
 from sklong._covariance.survey import Clusters
+from sklong._data.coding import INTERCEPT
 from sklong._data.panel import Panel
 from sklong._engine.solver import Solution
+from sklong._linalg import diagonal
 from sklong._messages import count, listing
 from sklong._notes import warn
 from sklong.exceptions import DataWarning, InferenceWarning
@@ -18,14 +20,18 @@ from sklong.exceptions import DataWarning, InferenceWarning
 FEW_SUBJECTS = 40  # below this, a summary says that robust standard errors tend to be too small
 
 
-def warn_collinear(terms: Sequence[Any], kept: Array, where: str = "") -> None:
-    if not kept.all():
-        names = listing([term for term, keep in zip(terms, kept, strict=True) if not keep], 10)
-        warn(
-            f"Left out as constant or collinear with earlier terms{where}: {names}. Each has coefficient 0 and no "
-            "standard error. Drop it from the model to silence this.",
-            DataWarning,
-        )
+def warn_collinear(terms: Sequence[Any], kept: Array, where: str = "", null: Array | None = None) -> None:
+    """`null` has a column for each term left out, which shows the terms that it is a combination of."""
+    if kept.all():
+        return
+    names, absorbing = np.array(terms, dtype=object), ""
+    if null is not None and (others := kept & null.any(axis=1) & (names != INTERCEPT)).any():
+        absorbing = f" The data cannot tell its effect from that of {listing(names[others])}, which takes it in."
+    warn(
+        f"Left out as constant or collinear with earlier terms{where}: {listing(names[~kept], 10)}. Each has "
+        f"coefficient 0 and no standard error.{absorbing} Drop it from the model to silence this.",
+        DataWarning,
+    )
 
 
 def refuse_identical(panel: Panel) -> None:
@@ -44,9 +50,7 @@ def refuse_identical(panel: Panel) -> None:
 def check_solution(solution: Solution, back: Array, terms: Sequence[Any], what: str, cure: str = "") -> bool:
     """Warn of separation or non-convergence, and say whether there was neither. `back` maps parameters to `terms`."""
     if solution.runaway.shape[1]:
-        lost = ((back @ solution.runaway) ** 2).sum(axis=1) > 1e3 * np.einsum(
-            "ij,jk,ik->i", back, solution.bread(), back
-        )
+        lost = ((back @ solution.runaway) ** 2).sum(axis=1) > 1e3 * diagonal(back, solution.bread())
         names = listing([term for term, gone in zip(terms, lost, strict=True) if gone] or terms)
         warn(
             f"Separation in {what}: some outcomes are predicted perfectly, so there is no finite estimate for {names}. "
@@ -59,7 +63,7 @@ def check_solution(solution: Solution, back: Array, terms: Sequence[Any], what: 
             "are not estimates. Raise max_iter, or simplify the model.",
             ConvergenceWarning,
         )
-    return solution.converged and not solution.runaway.shape[1]
+    return solution.sound
 
 
 def too_few_subjects(n_units: int, n_params: int, unit: str = "subject") -> bool:
@@ -99,7 +103,11 @@ def clustered_covariance(
         sizes = (
             f"{len(survey.stratum):,} PSUs in {len(survey.sampled):,} strat{'um' if len(survey.sampled) == 1 else 'a'}"
         )
-        return survey.covariance(sum_by(survey.psu, influence, len(survey.stratum))), df, f"design-based (linearisation, {sizes})"
+        return (
+            survey.covariance(sum_by(survey.psu, influence, len(survey.stratum))),
+            df,
+            f"design-based (linearisation, {sizes})",
+        )
     covariance = survey.covariance(estimate, checked_refits(refit, list(survey.weights.T), "replicate"))
     return covariance, df, f"design-based ({survey.weights.shape[1]} replicates)"
 

@@ -1,11 +1,22 @@
 """A fitted correlation on the waves of the data."""
 
+from typing import Any
+
 from sklong._arrays import Array
 from sklong._data.panel import Panel, Schema
 from sklong._messages import count
 from sklong._structures.correlation import Correlation, Dense
 
 MAX_MATRIX = 5000  # waves in working_correlation_
+
+
+def dependence_on(corr: str) -> dict[str, Any]:
+    """What a working correlation asks of the data, as fields of a `Spec`."""
+    return {
+        "dependence": None if corr == "independence" else f"corr={corr!r}",
+        "repeats": corr in ("independence", "exchangeable", "pooled"),
+        "lagged": corr in ("ar1", "toeplitz", "tridiagonal"),
+    }
 
 
 def over_waves(correlation: Correlation, schema: Schema) -> Array:

@@ -10,14 +10,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
+from sklong._base.checks import check_solution
+from sklong._base.units import with_units
+from sklong._covariance.estimate import CORRECTIONS, Covariance, completed, estimate_covariance
+from sklong._covariance.units import Units
 from sklong._data.history import History, remember
 from sklong._data.new_rows import read_new
-from sklong._data.panel import Panel, Schema
+from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec, read_training
+from sklong._engine.blocks import LocalBlocks
+from sklong._engine.equations import Fit
 from sklong._messages import check_choice, check_flag, check_number, listing, show
 from sklong._notes import recording, warn
 from sklong._results.summary import Summary
-from sklong._results.table import critical_value, exponentiated, tidy
+from sklong._results.table import critical_value, exponentiated, nested_index, tidy
 from sklong._storage import Stored
 from sklong.exceptions import DataWarning
 
@@ -27,7 +33,13 @@ _FITTED = ("_schema", "_report", "_history", "_state", "_likelihood")  # all the
 _RATIOS = {"logit": "odds ratios", "log": "ratios of means (risks or rates)", "cloglog": "hazard ratios"}
 
 
-class Report(TypedDict):
+class _LaterKeys(TypedDict, total=False):
+    """What stored fits of format 1 lack."""
+
+    null: Array  # (params, any) directions that the data do not determine
+
+
+class Report(_LaterKeys):
     """What the summary says beside the table. Plain data: it is part of the stored format."""
 
     title: str
@@ -38,12 +50,13 @@ class Report(TypedDict):
 
 
 class PanelEstimator(Stored, BaseEstimator):
-    """A subclass supplies `_spec`, `_fit`, `_marginal` and `_conditional`, and keeps only plain data when fitted."""
+    """A subclass supplies `_spec`, `_blocks`, `_fit`, `_marginal` and `_conditional`. Fitted state is plain data."""
 
     # Under metadata routing, keys reach the estimator without a set_fit_request call.
     __metadata_request__fit: ClassVar = {"groups": True, "time": True}
 
     _cov_types: ClassVar[tuple[str, ...]] = ()
+    _takes_offset: ClassVar[bool] = False  # formulas may have offset() terms
     _keyed_marginal: ClassVar[bool] = False  # marginal predictions need subject and time
     _no_conditional: ClassVar[str | None] = None  # why there are no conditional predictions
 
@@ -80,8 +93,15 @@ class PanelEstimator(Stored, BaseEstimator):
         shared = (self.subject, self.time, self.formula, self.fit_intercept, self.missing, self.schedule)
         return Spec(owner, *shared, design=design)
 
-    def _fit(self, panel: Panel) -> None:
-        """Estimate, and call `_set_results` and perhaps `_remember`."""
+    def _blocks(self, panel: Panel) -> list[Any]:
+        """The panel cut into the model's blocks. It may be one partition of many, so nothing is learned here."""
+        raise NotImplementedError
+
+    def _local_blocks(self, panel: Panel) -> LocalBlocks:
+        return LocalBlocks(with_units(self._blocks(panel), panel))
+
+    def _fit(self, panel: Panel) -> Fit | None:
+        """Solve the equations on `_local_blocks`, and call `_set_fit` and perhaps `_remember`."""
         raise NotImplementedError
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
@@ -144,6 +164,12 @@ class PanelEstimator(Stored, BaseEstimator):
                 delattr(self, name)
 
     def _set_schema(self, schema: Schema, n_rows: int, n_subjects: int) -> None:
+        for name, coding in schema["codings"].items():
+            if coding.get("offset") and not (self._takes_offset and name == MAIN):
+                raise ValueError(
+                    f"{type(self).__name__} takes no offset() in {name}. Enter it as an ordinary covariate, or use "
+                    "GEERegressor, which also has offset= and exposure=."
+                )
         self._schema, self._history = schema, None
         self.n_rows_, self.n_subjects_ = n_rows, n_subjects
         self.waves_ = schema["grid"]["labels"]
@@ -152,6 +178,41 @@ class PanelEstimator(Stored, BaseEstimator):
             self.feature_names_in_ = np.array(schema["columns"], dtype=object)
         if (classes := schema["target"]["classes"]) is not None:
             self.classes_ = classes[0] if len(classes) == 1 else list(classes)
+
+    def _set_fit(
+        self,
+        fit: Fit,
+        units: Units,
+        *,
+        what: str,
+        link: str,
+        facts: dict[str, str] | None = None,
+        cure: str = "",
+        sound: bool = True,
+        covariance: Covariance | None = None,
+        params: Array | None = None,
+    ) -> None:
+        """Check a solution, find its covariance and store the results.
+
+        `what` names the fit in warnings, and `cure` adds to their advice on separation. `sound` is false if the model
+        has itself warned of its estimates. It gives `covariance` for a ``cov_type`` of its own, and `params` if they
+        are not linear in the working ones.
+        """
+        layout = fit.layout
+        converged = check_solution(fit.solution, layout.back, layout.names, what, cure)
+        covariance = covariance or estimate_covariance(fit, units, self.cov_type, CORRECTIONS[0] in self._cov_types)
+        self._set_results(
+            nested_index(layout.labels, list(layout.levels)) if layout.levels else pd.Index(layout.labels),
+            layout.report(fit.params) if params is None else params,
+            completed(covariance, fit),
+            title=type(self).__name__,
+            facts=(facts or {}) | {"Std. errors": covariance.description},
+            link=link,
+            converged=converged and sound,
+            n_iter=fit.solution.n_iter,
+            df=covariance.df,
+        )
+        self._report["null"] = layout.null
 
     def _set_results(
         self,

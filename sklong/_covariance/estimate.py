@@ -67,7 +67,9 @@ def estimate_covariance(fit: Fit, units: Units, cov_type: str, advise: bool = Tr
         return Covariance(matrix, f"robust (sandwich by {name})")
     centred = meat - np.outer(total, total) / k
     if cov_type == "jackknife":
-        return Covariance((k - 1) / k * carry @ centred @ carry.T, f"jackknife over {name}s (one scoring step each)", df)
+        return Covariance(
+            (k - 1) / k * carry @ centred @ carry.T, f"jackknife over {name}s (one scoring step each)", df
+        )
     by = "" if name == "subject" else f" by {name}"
     matrix = _morel(fit, units, centred) if cov_type == "morel" else matrix
     return Covariance(matrix, f"sandwich{by} with {_AUTHORS[cov_type]} correction", df)

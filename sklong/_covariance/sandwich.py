@@ -126,3 +126,18 @@ def fay_graubard_correction(fit: Fit) -> Correction:
 def _fay_graubard(scores: Array, information: Array, *, back: Array, forth: Array, bread: Array) -> Array:
     share = np.einsum("pk,npk->nk", forth, information @ (bread @ back.T))
     return (scores @ forth / np.sqrt(1 - np.minimum(share, FAY_GRAUBARD_BOUND))) @ back
+
+
+def deletion(fit: Fit, n_subjects: int) -> tuple[Array, Array]:
+    """Each subject's leverage, tr(I B), and how far one scoring step moves the estimates once it is deleted."""
+    scores, correction = scores_of(fit), leverage_correction(fit, 1.0)
+    out = np.empty((n_subjects, 1 + len(fit.params)))
+    for subjects, values in fit.blocks.collect(_deletion, scores, correction, fit.bread):
+        out[subjects] = values
+    return out[:, 0], out[:, 1:] @ fit.bread.T
+
+
+def _deletion(block: Block, scores: Scores, correction: Correction, bread: Array) -> tuple[Array, Array]:
+    left, right = scores.equations.information_factors(block, scores.params)
+    leverage = np.einsum("nmp,nmp->n", left, right @ bread)
+    return block.subjects, np.column_stack([leverage, _corrected(block, scores, correction)])

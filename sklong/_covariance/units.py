@@ -46,7 +46,11 @@ def within(codes: Array, values: Array) -> tuple[Array, Array]:
 
 
 def sum_over_units(
-    blocks: Blocks, units: Units, statistic: Callable[[Array], tuple[Any, ...]], function: Callable[..., Array], *args: Any
+    blocks: Blocks,
+    units: Units,
+    statistic: Callable[[Array], tuple[Any, ...]],
+    function: Callable[..., Array],
+    *args: Any,
 ) -> tuple[Any, ...]:
     """An additive statistic of the units' totals. Where subjects are the units, no array holds them all."""
     if units.grouped:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sklong._dask.parts import Parts
 from sklong._engine.blocks import Block, add_up
-from sklong._models.gee.equations import OutOfRange
+from sklong._engine.solver import OutOfRange
 
 
 class DaskBlocks:

@@ -1,14 +1,14 @@
 """An orthonormal basis for the covariates, which makes fits indifferent to units and finds collinear columns."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
-from sklong._engine.blocks import Blocks, LocalBlocks
-from sklong._linalg import cross_products
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sklong._arrays import Array
+from sklong._engine.blocks import Blocks, LocalBlocks
+from sklong._linalg import cross_products
 
 # A column is collinear when the earlier ones explain all but this share of its sum of squares.
 COLLINEAR = 1e-11

@@ -1,4 +1,4 @@
-"""Cutting a panel into cache-sized batches of whole subjects. Subject i has the rows from starts[i] to starts[i + 1]."""
+"""Cutting a panel into cache-sized batches of whole subjects. Subject i has the rows starts[i]:starts[i + 1]."""
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise

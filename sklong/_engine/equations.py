@@ -47,7 +47,11 @@ def evaluate(equations: Equations, blocks: Blocks, params: Array, ridge: Array |
     """The equations over all blocks, less the penalty params' ridge params / 2."""
     score, information, size, objective = blocks.total(equations.sums, params)
     if ridge is not None:
-        score, information, objective = score - ridge @ params, information + ridge, objective - params @ ridge @ params / 2
+        score, information, objective = (
+            score - ridge @ params,
+            information + ridge,
+            objective - params @ ridge @ params / 2,
+        )
     return Scoring(score, information, size, None if np.isnan(objective) else objective)
 
 
@@ -113,5 +117,3 @@ class Fit:
         """The same fit with another information matrix for its standard errors, such as the observed one."""
         scoring = replace(self.solution.scoring, information=information)
         return replace(self, solution=replace(self.solution, scoring=scoring))
-
-

@@ -88,15 +88,17 @@ def solve(
     separable: bool = False,
     after: Solution | None = None,
     report: Report = None,
+    bounded: bool = False,
 ) -> Solution:
     """Find a root of the score by scoring steps with a line search.
 
     Steps are measured by the information, so a linear change of parameters changes nothing. With `separable`,
     directions whose information collapses are frozen and returned as `runaway`. Those frozen in `after` stay so.
+    If the parameter space is `bounded`, even the last and negligible step is checked against it.
     """
     params, here = start, _attempt(equations, start)
     if here is None:
-        raise ValueError("The starting values give fitted means outside their range. Try another link.")
+        raise ValueError("The starting values give fitted means outside their range. Try another link=.")
     frozen = np.zeros((len(start), 0)) if after is None else after.runaway
     free = np.eye(len(start)) if after is None else after.free
     # Coordinates in which the starting information is the identity.
@@ -121,7 +123,7 @@ def solve(
         if report is not None:
             report(iteration, size)
         if size <= tol or np.abs(step).max(initial=0.0) <= 1e-14 * np.abs(params).max(initial=0.0):
-            params, converged = params + step, True
+            params, converged = params + step * (not bounded or _attempt(equations, params + step) is not None), True
             break
         found = _line_search(equations, params, here, step, min(1.0, radius / np.linalg.norm(along)))
         if found is None:

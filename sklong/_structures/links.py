@@ -10,6 +10,7 @@ class Link:
     """A link. `limits` bounds the predictor while fitting, so that slopes and variances never underflow."""
 
     limits: tuple[float, float] | None = None
+    reach: tuple[float, float] = (-np.inf, np.inf)  # of the mean
 
     def link(self, mean: Array) -> Array:
         raise NotImplementedError
@@ -24,6 +25,10 @@ class Link:
     def curvature(self, eta: Array, mean: Array) -> Array:
         """The second derivative of the mean by the predictor."""
         raise NotImplementedError
+
+    def stays_within(self, support: tuple[float, float]) -> bool:
+        """Whether every predictor gives a mean in this range."""
+        return support[0] <= self.reach[0] and self.reach[1] <= support[1]
 
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
         """Mean and slope, with the predictor held inside `limits`."""
@@ -53,6 +58,7 @@ class Log(Link):
     """Positive means."""
 
     limits = (-150.0, 150.0)
+    reach = (0.0, np.inf)
 
     def link(self, mean: Array) -> Array:
         return np.log(mean)
@@ -88,6 +94,7 @@ class Logit(Link):
     """Means between 0 and 1."""
 
     limits = (-30.0, 30.0)
+    reach = (0.0, 1.0)
 
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
@@ -106,6 +113,7 @@ class Probit(Link):
     """Means between 0 and 1."""
 
     limits = (-7.5, 7.5)
+    reach = (0.0, 1.0)
 
     def link(self, mean: Array) -> Array:
         return special.ndtri(mean)
@@ -124,6 +132,7 @@ class ComplementaryLogLog(Link):
     """Means between 0 and 1."""
 
     limits = (-30.0, 3.45)
+    reach = (0.0, 1.0)
 
     def link(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from sklong._base.units import units_of
 from sklong._covariance import sandwich
+from sklong._covariance.estimate import estimate_covariance
 from sklong._data.ids import id_ranks
 from sklong._data.new_rows import read_new
 from sklong._data.panel import Panel
 from sklong._data.reading import read_training
-from sklong._engine.blocks import LocalBlocks
+from sklong._engine.equations import Fit, evaluate
 from sklong._messages import check_choice, check_number
 from sklong._models.gee import equations as eq
 from sklong._models.gee.base import MarginalEstimator
-from sklong._models.gee.covariance import Fitted, covariance
 from sklong._notes import warn
 from sklong._wrappers import fitted_model, unwrap
 from sklong.exceptions import InferenceWarning
@@ -33,28 +34,27 @@ def marginal_model(estimator: Any, X: Any, y: Any, what: str) -> tuple[MarginalE
     return model, rows, y if outer is model or y is None else outer._scoring_target(reached, y).iloc[:, 0]
 
 
-def _rebuilt(model: MarginalEstimator, X: Any, y: Any, *arguments: Any) -> Fitted:
+def _rebuilt(model: MarginalEstimator, X: Any, y: Any, *arguments: Any) -> tuple[Panel, Fit]:
     """The blocks and solution behind a fit, which keeps neither."""
     warn_unconverged(model)
-    copy = clone(model).set_params(cov_type="robust", verbose=0)
+    copy = clone(model).set_params(cov_type="robust", keep_history=False, verbose=0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # fit has given them all
         panel = read_training(copy._spec(), X, y, *arguments)
         copy._set_schema(panel.schema, len(panel), panel.n_subjects)
-        fitted = copy._fit_blocks(panel)
+        fit = copy._fit(panel)
     same = copy.n_rows_ == model.n_rows_ and copy.params_.index.equals(model.params_.index)
     if not same or ((copy.params_ - model.params_).abs() > (1e-3 + 100 * model.tol) * model.std_errors_ + 1e-9).any():
         raise ValueError("These are not the data of the fit. Pass the same X, y, sample_weight, groups and time.")
-    return fitted
+    return panel, fit
 
 
-def _outcomes(fitted: Fitted) -> bytes:
+def _outcomes(panel: Panel, fit: Fit) -> bytes:
     """Which rows were fitted, and their outcomes on the model's scale."""
-    assert isinstance(fitted.blocks, LocalBlocks) and fitted.panel is not None
-    y = np.empty(len(fitted.panel))
-    for block in fitted.blocks.blocks:
-        y[block.rows] = block.y
-    return fitted.panel.in_input_order(y).tobytes()
+    y = np.empty(len(panel))
+    for rows, values in fit.blocks.collect(lambda block: (block.rows, block.y)):
+        y[rows] = values
+    return panel.in_input_order(y).tobytes()
 
 
 def standardised(model: MarginalEstimator, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Any, Any]:
@@ -131,16 +131,13 @@ def influence(
     ['leverage', 'cooks_distance', 'dfbeta[Intercept]', 'dfbeta[age]', 'dfbeta[smoke]']
     """
     model, X, y = marginal_model(estimator, X, y, "influence")
-    fitted = _rebuilt(model, X, y, sample_weight, groups, time)
-    blocks, fit, root = fitted.blocks, fitted.fit, sandwich.information_root(fitted.fit)
-    assert isinstance(blocks, LocalBlocks) and fitted.panel is not None
-    leverage = sandwich.by_subject(blocks, blocks.collect(sandwich.leverage, *fit.at, root))
-    change = sandwich.by_subject(blocks, blocks.collect(sandwich.influence, *fit.at, root, 1.0))
-    distance = ((change @ fit.solution.scoring.information) * change).sum(axis=1) / (fitted.basis.rank * model.scale_)
-    dfbeta = dict(zip((f"dfbeta[{term}]" for term in model.params_.index), fitted.basis.back @ change.T, strict=True))
-    ids = pd.Index(fitted.panel.ids, name=model._schema["subject"])
+    panel, fit = _rebuilt(model, X, y, sample_weight, groups, time)
+    leverage, change = sandwich.deletion(fit, panel.n_subjects)
+    distance = ((change @ fit.solution.scoring.information) * change).sum(axis=1) / (fit.rank * model.scale_)
+    dfbeta = dict(zip((f"dfbeta[{term}]" for term in model.params_.index), fit.layout.back @ change.T, strict=True))
+    ids = pd.Index(panel.ids, name=model._schema["subject"])
     table = pd.DataFrame({"leverage": leverage, "cooks_distance": distance} | dfbeta, index=ids)
-    return table.iloc[np.argsort(id_ranks(fitted.panel.ids))]
+    return table.iloc[np.argsort(id_ranks(panel.ids))]
 
 
 def qic(
@@ -188,14 +185,17 @@ def qic(
     rows, pearson, states = {}, {}, {}
     for name, each in estimator.items() if several else [(None, estimator)]:
         model, *data = marginal_model(each, X, y, "qic")
-        fitted = _rebuilt(model, data[0], data[1], sample_weight, groups, time)
-        gram, quasi = fitted.blocks.total(eq.independent_sums, fitted.fit.model, fitted.fit.params)
-        trace = np.vdot(gram[:-1, :-1], covariance(fitted, "robust", 1.0)[0])
-        rows[name], pearson[name] = (
-            {"cic": trace, "quasi_likelihood": quasi, "n_params": fitted.basis.rank},
-            fitted.fit.scale,
-        )
-        states[name] = (model._state["family"], model._state["dispersion"], _outcomes(fitted), model.scale)
+        panel, fit = _rebuilt(model, data[0], data[1], sample_weight, groups, time)
+        plain = evaluate(eq.GLM(model._mean_model()), fit.blocks, fit.params)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # fit has given them all
+            robust = estimate_covariance(fit, units_of(panel), "robust").matrix
+        kept = fit.layout.kept
+        forth = np.linalg.inv(fit.layout.back[kept])
+        trace = np.nan if robust is None else np.vdot(forth.T @ plain.information @ forth, robust[np.ix_(kept, kept)])
+        rows[name] = {"cic": trace, "quasi_likelihood": plain.objective, "n_params": fit.rank}
+        pearson[name] = fit.scale
+        states[name] = (model._state["family"], model._state["dispersion"], _outcomes(panel, fit), model.scale)
     if len({state[:3] for state in states.values()}) != 1:
         raise ValueError(
             "The models must share their rows, their outcomes, their family and, if negative binomial, a dispersion=."

@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from scipy.linalg import fractional_matrix_power
 
 from sklong import GEEClassifier, GEERegressor, QLSClassifier
-from sklong._models.gee import covariance
+from sklong._covariance import estimate as covariance
 from sklong.datasets import make_correlated_panel
 from sklong.exceptions import InferenceWarning
 from tests import literal
@@ -65,7 +65,7 @@ def test_the_one_step_jackknife_is_exact_for_least_squares(monkeypatch):
 
 
 @pytest.mark.parametrize("n_subjects", [1, 2, 3])
-@pytest.mark.parametrize("cov_type", [name for name in covariance.COV_TYPES if name != "model"])
+@pytest.mark.parametrize("cov_type", ["robust", *covariance.CORRECTIONS])
 def test_a_degenerate_sandwich_gives_no_standard_errors(n_subjects, cov_type):
     df = make_correlated_panel(n_subjects, 30, coef=[1, 0, 1], family="gaussian", random_state=0)
     with pytest.warns(InferenceWarning, match="degenerate"):

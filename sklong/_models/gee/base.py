@@ -1,36 +1,44 @@
-"""The estimator that GEE and QLS share. They differ only in the rule for the working correlation."""
+"""The estimator that GEE and QLS share. They differ only in how they estimate the working correlation."""
 
 from dataclasses import replace
 from typing import Any, ClassVar, TypedDict
 
 import numpy as np
-import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
-from sklong._base.checks import check_solution, on_terms, warn_collinear
-from sklong._base.correlations import over_waves, reaching
+from sklong._base.checks import warn_collinear
+from sklong._base.correlations import dependence_on, over_waves, reaching
 from sklong._base.estimator import PanelEstimator
 from sklong._base.linear import set_coefficients
+from sklong._base.units import units_of
+from sklong._covariance.doubts import warn_far_from_independence
+from sklong._covariance.estimate import CORRECTIONS
+from sklong._covariance.units import Units
 from sklong._data.history import timeline
 from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec
 from sklong._engine.batching import rectangles, shared
-from sklong._engine.blocks import Block, Blocks, LocalBlocks
+from sklong._engine.blocks import Blocks, reweighted
+from sklong._engine.equations import Fit
+from sklong._engine.layout import Layout, Part
 from sklong._messages import check_choice, check_flag, check_number, count
 from sklong._models.gee import equations as eq
-from sklong._models.gee.bounds import beyond_bounds
-from sklong._models.gee.covariance import COV_TYPES, Fitted, covariance, warn_dominated
-from sklong._models.gee.fit import Fit, Problem, Rule, fit_marginal, orthonormalise
+from sklong._models.gee.bounds import at_limits, beyond_bounds
+from sklong._models.gee.equations import MarginalBlock
+from sklong._models.gee.fit import MarginalFit, Problem, fit_marginal, orthonormalise
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
 from sklong._structures.correlation import Correlation, restore
+from sklong._structures.estimation import CorrelationEstimator
 from sklong._structures.families import FAMILIES, NegativeBinomial
 from sklong._structures.links import LINKS
 from sklong.exceptions import CorrelationWarning
 
 # The most waves for each structure that counts them; None is no limit.
 WAVE_LIMITS = {"ar1": None, "tridiagonal": 1000, "toeplitz": 1000, "fixed": 1000, "unstructured": 200}
+DENSE = ("tridiagonal", "toeplitz", "fixed", "unstructured")  # subjects with the same waves share a factorisation
 
 
 class State(TypedDict):
@@ -46,7 +54,8 @@ class State(TypedDict):
 
 
 class MarginalEstimator(PanelEstimator):
-    _cov_types = COV_TYPES
+    _cov_types = ("robust", "model", *CORRECTIONS)
+    _takes_offset = True
     _method: ClassVar[str]
     _structures: ClassVar[tuple[str, ...]]
 
@@ -60,7 +69,7 @@ class MarginalEstimator(PanelEstimator):
     def _family(self) -> str:
         raise NotImplementedError
 
-    def _rule(self, schema: Schema, n_subjects: int) -> Rule | None:
+    def _correlation_estimator(self, schema: Schema, n_subjects: int) -> CorrelationEstimator | None:
         """How the working correlation is estimated; None for independence."""
         raise NotImplementedError
 
@@ -69,12 +78,13 @@ class MarginalEstimator(PanelEstimator):
         return panel.y[:, 0]
 
     def _offset(self, panel: Panel) -> Array | None:
-        return None
+        offset = panel.columns[MAIN].offset
+        return None if offset is None else offset[panel.order]
 
     def _trials(self, panel: Panel) -> Array | None:
         return None
 
-    def _estimated_scale(self, fit: Fit) -> float:
+    def _estimated_scale(self, fit: MarginalFit) -> float:
         return fit.scale
 
     def _structure(self) -> str:
@@ -94,7 +104,7 @@ class MarginalEstimator(PanelEstimator):
         if self.scale is not None:
             check_number("scale", self.scale, 0, strict=True)
         corr = self._structure()
-        return replace(super()._spec(), dependence=None if corr == "independence" else f"corr={corr!r}")
+        return replace(super()._spec(), **dependence_on(corr))
 
     def _begin(self) -> None:
         self._state = State(
@@ -117,13 +127,13 @@ class MarginalEstimator(PanelEstimator):
     def _correlation(self) -> Correlation:
         return restore(*self._state["correlation"])
 
-    def _blocks(self, panel: Panel, y: Array, by_pattern: bool, timed: bool) -> list[Block]:
-        times = panel.time if timed else None
-        offset, trials = self._offset(panel), self._trials(panel)
+    def _blocks(self, panel: Panel) -> list[MarginalBlock]:
+        corr, y = self._state["corr"], self._outcome(panel, learn=False)
+        times, offset, trials = panel.time if corr == "markov" else None, self._offset(panel), self._trials(panel)
         return [
-            Block(
+            MarginalBlock(
                 subjects=subjects,
-                first=rows[0].copy(),
+                rows=rows.astype(np.min_scalar_type(-len(panel))),
                 x=panel.columns[MAIN].take(panel.order[rows]),
                 y=y[rows],
                 wave=shared(panel.wave[rows]),
@@ -132,77 +142,84 @@ class MarginalEstimator(PanelEstimator):
                 trials=None if trials is None else trials[rows],
                 weight=None if panel.weight is None else panel.weight[rows],
             )
-            for subjects, rows in rectangles(panel.starts, panel.wave if by_pattern else None)
+            for subjects, rows in rectangles(panel.starts, panel.wave if corr in DENSE else None)
         ]
 
-    def _fit_blocks(self, panel: Panel) -> Fitted:
+    def _fit(self, panel: Panel) -> Fit:
         self._begin()
-        y, corr = self._outcome(panel, learn=True), self._state["corr"]
-        if corr in WAVE_LIMITS:
+        self._outcome(panel, learn=True)
+        if (corr := self._state["corr"]) in WAVE_LIMITS:
             panel.require_common_waves(f"corr={corr!r}", WAVE_LIMITS[corr])
-        rule = self._rule(panel.schema, panel.n_subjects)
-        blocks = LocalBlocks(self._blocks(panel, y, bool(rule and rule.by_pattern), bool(rule and rule.timed)))
-        return self._estimate(blocks, rule, panel)
-
-    def _fit(self, panel: Panel) -> None:
-        fitted = self._fit_blocks(panel)
-        blocks, fit = fitted.blocks, fitted.fit
-        assert isinstance(blocks, LocalBlocks)
-        if fitted.problem.rule is not None and getattr(self, "keep_history", False):
+        estimator = self._correlation_estimator(panel.schema, panel.n_subjects)
+        blocks = self._local_blocks(panel)
+        fit = self._solve(blocks, estimator, units_of(panel))
+        if estimator is not None and getattr(self, "keep_history", False):
             residual = np.empty(len(panel))
             while blocks.blocks:  # each block is freed as the history grows
                 block = blocks.blocks.pop()
-                weighted, _ = eq.pearson(block, fit.model, fit.params)
+                weighted, _ = eq.pearson(block, self._mean_model(), fit.params)
                 residual[block.rows] = weighted if block.weight is None else weighted / np.sqrt(block.weight)
             self._remember(panel, residual)
+        return fit
 
-    def _estimate(self, blocks: Blocks, rule: Rule | None, panel: Panel | None) -> Fitted:
+    def _solve(self, blocks: Blocks, estimator: CorrelationEstimator | None, units: Units) -> Fit:
         """Fit blocks, wherever they are, and store the results."""
         state, coding = self._state, self._schema["codings"][MAIN]
-        terms = coding["terms"]
-        basis, penalty = orthonormalise(blocks, coding["intercept"], state["l2"])
-        warn_collinear(terms, basis.kept)
+        basis = orthonormalise(blocks, coding["intercept"], state["l2"])
+        warn_collinear(coding["terms"], basis.kept, null=basis.null)
         if not basis.rank:
             raise ValueError("Every term is zero in every row, so there is nothing to fit. Set fit_intercept=True.")
         free_dispersion = state["family"] == "negative_binomial" and getattr(self, "dispersion", None) is None
-        problem = Problem(self._mean_model(), rule, self.df_correction, free_dispersion, self.max_iter, self.tol)
-        fit = fit_marginal(blocks, problem, penalty, iteration_log(self._method, self.verbose))
-        converged = check_solution(fit.solution, basis.back, terms, f"the {self._method} fit", ", or set l2 above 0")
-
-        correlation = fit.estimate.correlation
+        problem = Problem(self._mean_model(), estimator, self.df_correction, free_dispersion, self.max_iter, self.tol)
+        found = fit_marginal(blocks, problem, basis, iteration_log(self._method, self.verbose))
+        correlation = found.estimate.correlation
         state["correlation"] = (correlation.kind, dict(vars(correlation)))
-        self._check_correlation(blocks, fit)
+        self._check_correlation(blocks, found)
         self.alpha_ = self._alpha(correlation)
-        self.scale_ = float(self._estimated_scale(fit) if self.scale is None else self.scale)
-        facts = self._facts(fit)
+        self.scale_ = float(self._estimated_scale(found) if self.scale is None else self.scale)
 
-        fitted = Fitted(blocks, panel, self.n_subjects_, basis, penalty, problem, fit)
-        working, df, facts["Std. errors"] = covariance(fitted, self.cov_type, self.scale_)
-        if self.cov_type != "model":
-            warn_dominated(fitted, working, terms)
-        exact = fit.scale * (self.cov_type != "model")
-        cov = on_terms(working, basis.back, basis.kept, terms, exact * fit.solution.bread(), fit.solution.runaway)
-        params = basis.back @ fit.params
-        self._set_results(
-            pd.Index(terms),
-            params,
-            cov,
-            title=type(self).__name__,
-            facts=facts,
-            link=state["link"],
-            converged=converged,
-            n_iter=fit.solution.n_iter,
-            df=df,
+        def refit(weight: Array) -> tuple[Array, bool]:
+            return fit.outcome(fit_marginal(reweighted(blocks, weight), problem, basis, near=found).solution)
+
+        fit: Fit = Fit(
+            equations=found.equations,
+            blocks=blocks,
+            layout=Layout({MAIN: Part.of(coding["terms"], basis)}),
+            solution=found.solution,
+            scale=self.scale_ if self.cov_type in ("model", "morel") else found.scale,
+            refit=refit,
         )
-        set_coefficients(self, params, coding["intercept"])
-        return fitted
+        inside = self._check_range(blocks, found)
+        what, facts = f"the {self._method} fit", self._facts(found)
+        self._set_fit(fit, units, what=what, cure=", or set l2 above 0", facts=facts, link=state["link"], sound=inside)
+        set_coefficients(self, self.params_.to_numpy(), coding["intercept"])
+        if estimator is not None and not state["l2"]:
+            plain = replace(fit, equations=eq.GEE(found.model), solution=found.independence)
+            warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), state["corr"])
+        return fit
+
+    def _check_range(self, blocks: Blocks, fit: MarginalFit) -> bool:
+        """Warn unless the fitted means stay clear of a limit that the link does not keep them from."""
+        if fit.model.link.stays_within(fit.model.family.support):
+            return True
+        at_zero, at_one = blocks.total(at_limits, fit.model, fit.params)
+        if at_zero or at_one:
+            binomial = fit.model.family.support[1] == 1
+            cure = 'For risk ratios use GEERegressor with family="poisson"; or use' if binomial else "Use"
+            warn(
+                f"Under link={self._state['link']!r} the fitted {'risk' if binomial else 'mean'} has reached "
+                f"{int(bool(at_one))}, the boundary of its range, in {count(at_one or at_zero, 'row')}, so the "
+                f"standard errors are not valid. {cure} the default link.",
+                ConvergenceWarning,
+            )
+        return not (at_zero or at_one)
 
     def _alpha(self, correlation: Correlation) -> float | None:
         if self._state["corr"] in ("exchangeable", "ar1", "markov", "tridiagonal"):
             return float(correlation.matrix(np.array([0.0, 1.0]))[0, 1]) if len(self.waves_) > 1 else 0.0
         return None
 
-    def _facts(self, fit: Fit) -> dict[str, str]:
+    def _facts(self, fit: MarginalFit) -> dict[str, str]:
         state = self._state
         family = state["family"].replace("bernoulli", "binomial").replace("_", " ")
         if isinstance(fit.model.family, NegativeBinomial):
@@ -217,25 +234,21 @@ class MarginalEstimator(PanelEstimator):
             "Scale": f"{self.scale_:.6g}" + ("" if self.scale is None else " (fixed)"),
         }
 
-    def _check_correlation(self, blocks: Blocks, fit: Fit) -> None:
+    def _check_correlation(self, blocks: Blocks, fit: MarginalFit) -> None:
         # A moment estimate that fails at first, though it recovers, is where other packages break down.
         corr, fault = self._state["corr"], fit.estimate.fault or (self._method == "GEE" and fit.first_fault)
         if fit.estimate.remark:
             note(fit.estimate.remark)
         if fault:
             when = "" if fit.estimate.fault else " in the first step (the last one is valid)"
-            cure = (
-                "Quasi-least squares (QLSClassifier, QLSRegressor) cannot fail so; or use"
-                if self._method == "GEE"
-                else "Use"
-            )
+            cure = "QLSClassifier and QLSRegressor always give a valid one; or use" if self._method == "GEE" else "Use"
             warn(
                 f"The {corr} estimate is not a valid correlation matrix{when}: {fault}. It was repaired. {cure} a "
                 "simpler corr.",
                 CorrelationWarning,
             )
         if self._state["family"] == "bernoulli" and fit.estimate.correlation.kind != Correlation.kind:
-            (broken,) = blocks.total(beyond_bounds, *fit.at)
+            (broken,) = blocks.total(beyond_bounds, fit.model, fit.params, fit.estimate.correlation)
             if broken:
                 warn(
                     f"For {broken:,} of {count(self.n_subjects_, 'subject')}, the {corr} correlation passes the bounds "
@@ -269,5 +282,6 @@ class MarginalEstimator(PanelEstimator):
         spread = self._spread(panel, mean)
         line = timeline(self._history, panel, (self._outcome(panel, learn=False) - mean) / spread)
         correlation = reaching(self._correlation(), panel, self._state["corr"])
-        shift = correlation.forecast(line.values, line.starts, line.wave, line.time)[line.new]
+        shift = correlation.forecast(line.values, line.starts, line.wave, line.time)
+        shift = shift[line.leading if self._state["corr"] == "exchangeable" else line.new]  # no row sees its own wave
         return np.where(shift == 0, mean, np.clip(mean + spread * shift, *self._mean_model().family.forecast_range))

@@ -1,14 +1,14 @@
-"""The correlations that binary outcomes with given means can have."""
+"""The limits of fitted means, and of the correlations that binary outcomes with those means can have."""
 
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.blocks import Block
 from sklong._models.gee import equations as eq
+from sklong._models.gee.equations import MarginalBlock
 from sklong._structures.correlation import Correlation, Dense, Exchangeable
 
 
-def beyond_bounds(block: Block, model: eq.MeanModel, params: Array, correlation: Correlation) -> tuple[int]:
+def beyond_bounds(block: MarginalBlock, model: eq.MeanModel, params: Array, correlation: Correlation) -> tuple[int]:
     """How many subjects have a pair of rows whose working correlation is impossible for their fitted means.
 
     With odds a and b, the correlation lies between −exp(−|log ab| / 2) and exp(−|log a/b| / 2).
@@ -30,3 +30,10 @@ def beyond_bounds(block: Block, model: eq.MeanModel, params: Array, correlation:
         rho = correlation.between(block.wave[:-lag], block.wave[lag:], clock[lag:] - clock[:-lag])
         broken |= (np.abs(rho) > np.exp(-np.abs(half[lag:] - np.sign(rho) * half[:-lag]))).any(axis=0)
     return (int(broken.sum()),)
+
+
+def at_limits(block: MarginalBlock, model: eq.MeanModel, params: Array) -> tuple[int, int]:
+    """How many fitted means have all but reached the lower limit of their family's range, and the upper one."""
+    mean, (low, high) = model.link.evaluate(eq.predictor(block, params))[0], model.family.support
+    near_low = (mean - low < 1e-6) & (block.y == low) & (model.link.reach[0] < low)
+    return int(near_low.sum()), int((high - mean < 1e-6).sum())

@@ -1,18 +1,30 @@
-"""One block's share of the generalised estimating equations."""
+"""Generalised estimating equations (Liang and Zeger, 1986).
 
-from dataclasses import dataclass
+Subject i has outcomes y with means μ, g(μ) = Xβ, and the working covariance V = φ A^½ R(α) A^½, where A holds the
+variance function. With D = ∂μ/∂β, the estimate solves Σ D'V⁻¹(y − μ) = 0, and the information is Σ D'V⁻¹D. The code
+works with A^(−½) D and the Pearson residuals A^(−½) (y − μ), and leaves φ out.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.blocks import Block
+from sklong._engine.equations import Equations, Sums
+from sklong._engine.solver import OutOfRange
+from sklong._linalg import cross_products
 from sklong._structures.correlation import Correlation
+from sklong._structures.estimation import WaveBlock
 from sklong._structures.families import Family
 from sklong._structures.links import Link
 
 
-class OutOfRange(ValueError):
-    """Some fitted mean is outside the family's support."""
+@dataclass(frozen=True, kw_only=True)
+class MarginalBlock(WaveBlock):
+    x: Array  # (term, position, subject)
+    y: Array
+    offset: Array | None = None
+    trials: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -21,39 +33,36 @@ class MeanModel:
     link: Link
 
 
-def predictor(block: Block, params: Array) -> Array:
+def predictor(block: MarginalBlock, params: Array) -> Array:
     eta = (params @ block.x.reshape(len(params), -1)).reshape(block.y.shape) if len(params) else np.zeros(block.y.shape)
     return eta if block.offset is None else eta + block.offset
 
 
-def standardise(
-    model: MeanModel, eta: Array, y: Array, trials: Array | None, weight: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """Means, then residuals and slopes dμ/dη, both divided by the standard deviation at unit scale."""
-    mean, slope = model.link.evaluate(eta)
+def standardise(block: MarginalBlock, model: MeanModel, params: Array) -> tuple[Array, Array, Array]:
+    """Means, then residuals and slopes dμ/dη, both over the standard deviation at unit scale and times √weight."""
+    mean, slope = model.link.evaluate(predictor(block, params))
     if not model.family.allows(mean):
-        raise OutOfRange("Some fitted means are outside the range of the family. Try the default link.")
+        raise OutOfRange
     variance = model.family.variance(mean)
-    for divisor in (trials, weight):
+    for divisor in (block.trials, block.weight):
         if divisor is not None:
             with np.errstate(divide="ignore"):
                 variance = variance / divisor
     precision = 1 / np.sqrt(variance)
-    return mean, (y - mean) * precision, slope * precision
+    return mean, (block.y - mean) * precision, slope * precision
 
 
-def pearson(block: Block, model: MeanModel, params: Array) -> tuple[Array, Array]:
-    """Standardised residuals and slopes, times the root of the weights. Not to be written to."""
+def pearson(block: MarginalBlock, model: MeanModel, params: Array) -> tuple[Array, Array]:
+    """The residuals and slopes of `standardise`, remembered. Not to be written to."""
     key = (model, params.tobytes())
     found = block.memo.get(key)
     if found is None:
         block.memo.clear()
-        _, residual, slope = standardise(model, predictor(block, params), block.y, block.trials, block.weight)
-        found = block.memo[key] = residual, slope
+        found = block.memo[key] = standardise(block, model, params)[1:]
     return found
 
 
-def stacked(block: Block, residual: Array, slope: Array) -> Array:
+def stacked(block: MarginalBlock, residual: Array, slope: Array) -> Array:
     """The standardised derivatives of the mean, with the residuals as one more row."""
     z = np.empty((len(block.x) + 1, *block.y.shape))
     np.multiply(block.x, slope, out=z[:-1])
@@ -61,32 +70,34 @@ def stacked(block: Block, residual: Array, slope: Array) -> Array:
     return z
 
 
-def quasi_likelihood(block: Block, model: MeanModel, mean: Array) -> float:
-    terms = model.family.quasi_likelihood(block.y, mean)
-    for factor in (block.trials, block.weight):
-        if factor is not None:
-            terms = terms * factor
-    return terms.sum()
+@dataclass(frozen=True)
+class GEE(Equations):
+    """The equations at one working correlation. The size in its sums is e'R⁻¹e."""
+
+    model: MeanModel
+    correlation: Correlation = field(default_factory=Correlation)
+
+    def scores(self, block: MarginalBlock, params: Array) -> Array:
+        residual, slope = pearson(block, self.model, params)
+        return np.einsum("pmn,mn->pn", block.x, slope * self.correlation.solve(residual, block.wave, block.time)).T
+
+    def information_factors(self, block: MarginalBlock, params: Array) -> tuple[Array, Array]:
+        whitened = self.correlation.whiten(block.x * pearson(block, self.model, params)[1], block.wave, block.time).T
+        return whitened, whitened
+
+    def sums(self, block: MarginalBlock, params: Array) -> Sums:
+        gram = self.correlation.gram(stacked(block, *pearson(block, self.model, params)), block.wave, block.time)
+        return Sums(gram[:-1, -1], gram[:-1, :-1], gram[-1, -1])
 
 
-def independent_sums(block: Block, model: MeanModel, params: Array) -> tuple[Array, float]:
-    """Information, score and chi-square in one matrix, and the quasi-likelihood, under independence."""
-    mean, residual, slope = standardise(model, predictor(block, params), block.y, block.trials, block.weight)
-    return Correlation().gram(stacked(block, residual, slope), block.wave, None), quasi_likelihood(block, model, mean)
+class GLM(GEE):
+    """Under independence the equations are the gradient of the quasi-likelihood."""
 
-
-def correlated_sums(block: Block, model: MeanModel, params: Array, correlation: Correlation) -> tuple[Array]:
-    """Information, score and e'R⁻¹e in one matrix."""
-    return (correlation.gram(stacked(block, *pearson(block, model, params)), block.wave, block.time),)
-
-
-def whitened(block: Block, model: MeanModel, params: Array, correlation: Correlation) -> tuple[Array, Array]:
-    """Whitened derivatives (term, position, subject) and residuals (position, subject)."""
-    z = correlation.whiten(stacked(block, *pearson(block, model, params)), block.wave, block.time)
-    return z[:-1], z[-1]
-
-
-def subject_scores(block: Block, model: MeanModel, params: Array, correlation: Correlation) -> Array:
-    """Each subject's weighted estimating function, (term, subject)."""
-    residual, slope = pearson(block, model, params)
-    return np.einsum("pmn,mn->pn", block.x, slope * correlation.solve(residual, block.wave, block.time))
+    def sums(self, block: MarginalBlock, params: Array) -> Sums:
+        mean, residual, slope = standardise(block, self.model, params)
+        gram = cross_products(stacked(block, residual, slope).reshape(len(params) + 1, -1))
+        terms = self.model.family.quasi_likelihood(block.y, mean)
+        for factor in (block.trials, block.weight):
+            if factor is not None:
+                terms = terms * factor
+        return Sums(gram[:-1, -1], gram[:-1, :-1], gram[-1, -1], terms.sum())

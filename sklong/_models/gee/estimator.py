@@ -11,9 +11,10 @@ from sklong._data.design import SurveyDesign
 from sklong._data.frames import is_lazy
 from sklong._data.panel import Schema
 from sklong._messages import check_number, listing, show
-from sklong._models.gee import base, moments, outcomes
-from sklong._models.gee.fit import Rule
+from sklong._models.gee import base, outcomes
 from sklong._public import public
+from sklong._structures import moments
+from sklong._structures.estimation import CorrelationEstimator
 
 
 class _GEE(base.MarginalEstimator):
@@ -42,7 +43,7 @@ class _GEE(base.MarginalEstimator):
         check_is_fitted(self)
         return [lazy.outputs(self, X, observed, groups, time)]
 
-    def _rule(self, schema: Schema, n_subjects: int) -> Rule | None:
+    def _correlation_estimator(self, schema: Schema, n_subjects: int) -> CorrelationEstimator | None:
         waves = schema["grid"]["labels"]
         match self._state["corr"]:
             case "exchangeable":

@@ -1,20 +1,20 @@
-"""Fitting a marginal mean model to blocks: independence first, then with a working correlation."""
+"""Fitting a marginal mean model to blocks: under independence first, then with a working correlation."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from sklong._arrays import Array
-from sklong._engine.basis import Basis, basis_from_gram
-from sklong._engine.batching import BLOCK_ROWS
-from sklong._engine.blocks import Block, Blocks, LocalBlocks
-from sklong._engine.solver import Scoring, Solution, solve
-from sklong._linalg import cross_products
-from sklong._models.gee import equations as eq
+from sklong._engine.basis import Basis, bases_over
+from sklong._engine.batching import slices
+from sklong._engine.blocks import Blocks, LocalBlocks
+from sklong._engine.equations import evaluate
+from sklong._engine.solver import Function, OutOfRange, Report, Scoring, Solution, solve
+from sklong._models.gee.equations import GEE, GLM, MarginalBlock, MeanModel, pearson
 from sklong._structures.correlation import Correlation
+from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator
 from sklong._structures.families import FAMILIES, NegativeBinomial
 from sklong._structures.links import LINKS
 
@@ -22,37 +22,9 @@ START_TOL = 1e-3  # for the independence fit that a correlated one starts from
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A working correlation, with what was wrong with its raw estimate."""
-
-    correlation: Correlation
-    fault: str | None = None  # it had to be repaired
-    remark: str | None = None  # worth a line in the summary
-
-
-class Rule:
-    """A way to estimate a working correlation from sums over blocks. This one holds it fixed."""
-
-    by_pattern: ClassVar[bool] = False  # blocks should gather subjects with the same waves
-    timed: ClassVar[bool] = False  # blocks need times
-
-    def prepare(self, blocks: Blocks) -> Any:
-        """Whatever depends on waves and weights alone. It comes back to `sums` and `estimate` as `counts`."""
-        return None
-
-    def sums(self, block: Block, residual: Array, counts: Any) -> tuple[Any, ...]:
-        """Additive statistics of Pearson residuals, which already carry the root of the weights."""
-        return ()
-
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
-        """`lost` is the degrees of freedom to take off."""
-        raise NotImplementedError
-
-
-@dataclass(frozen=True)
 class Problem:
-    model: eq.MeanModel
-    rule: Rule | None = None  # None is independence
+    model: MeanModel
+    estimator: CorrelationEstimator | None = None  # None is independence
     df_correction: bool = True
     estimate_dispersion: bool = False  # of the negative binomial
     max_iter: int = 100
@@ -60,12 +32,13 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Fit:
+class MarginalFit:
     """Everything is in the coordinates of the basis."""
 
-    model: eq.MeanModel
+    model: MeanModel
     solution: Solution
-    estimate: Estimate
+    independence: Solution  # where a correlated fit started
+    estimate: CorrelationEstimate
     first_fault: str | None  # of the estimate at the independence fit
     scale: float
     whitened_scale: float  # e'R⁻¹e in place of e'e
@@ -75,70 +48,41 @@ class Fit:
         return self.solution.params
 
     @property
-    def at(self) -> tuple[eq.MeanModel, Array, Correlation]:
-        """The arguments that block functions take."""
-        return self.model, self.params, self.estimate.correlation
+    def equations(self) -> GEE:
+        return GEE(self.model, self.estimate.correlation)
 
 
-def orthonormalise(blocks: Blocks, intercept: bool, l2: float = 0.0) -> tuple[Basis, Array]:
-    """Rewrite the blocks' covariates in an orthonormal basis. Returns it and the ridge penalty in its coordinates."""
-    totals, weight = blocks.total(_column_totals)
-    penalised = np.ones(len(totals))
-    penalised[0] = not intercept
-    shift = totals / weight * penalised if intercept else np.zeros(len(totals))
-    (gram,) = blocks.total(_centred_gram, shift)
-    basis = basis_from_gram(gram / weight + np.diag(l2 * penalised), shift)
+def orthonormalise(blocks: Blocks, intercept: bool, l2: float = 0.0) -> Basis:
+    """Rewrite the blocks' covariates in an orthonormal basis, and return it."""
+    (basis,) = bases_over(blocks, _columns, [intercept], l2)
     blocks.rewrite(_rotated, basis)
-    return basis, l2 * (basis.rotation.T * penalised) @ basis.rotation
+    return basis
 
 
-def _column_totals(block: Block) -> tuple[Array, float]:
-    weights = np.ascontiguousarray(block.weights).ravel()
-    return block.x.reshape(len(block.x), -1) @ weights, weights.sum()
+def _columns(block: MarginalBlock) -> list[tuple[Array, Array | None]]:
+    return [(block.x.reshape(len(block.x), -1), None if block.weight is None else block.weight.ravel())]
 
 
-def _centred_gram(block: Block, shift: Array) -> tuple[Array]:
-    centred = block.x - shift[:, None, None]
-    if block.weight is not None:
-        centred *= np.sqrt(block.weight)
-    return (cross_products(centred.reshape(len(shift), -1)),)
-
-
-def _rotated(block: Block, basis: Basis) -> Block:
+def _rotated(block: MarginalBlock, basis: Basis) -> MarginalBlock:
     flat = block.x.reshape(len(block.x), -1) - basis.shift[:, None]
     return replace(block, x=(basis.rotation.T @ flat).reshape(basis.rank, *block.y.shape))
 
 
 def fit_marginal(
-    blocks: Blocks,
-    problem: Problem,
-    penalty: Array,
-    report: Callable[[int, float], None] | None = None,
-    near: Fit | None = None,
-) -> Fit:
+    blocks: Blocks, problem: Problem, basis: Basis, report: Report = None, near: MarginalFit | None = None
+) -> MarginalFit:
     """Fit orthonormalised blocks. `near`, a fit under other weights, supplies the start."""
     n_rows, weight, y_total, y_weight, y_squares, x_total, x_offset = blocks.total(_first_sums)
-    rank = len(penalty)
-    lost = rank if problem.df_correction and n_rows > rank else 0
+    lost = basis.rank if problem.df_correction and n_rows > basis.rank else 0
     divisor = weight * (1 - lost / n_rows)
-    model, ridge = problem.model, weight * penalty
+    model, ridge, estimator = problem.model, weight * basis.ridge, problem.estimator
     start = (_null_predictor(model, y_total / y_weight) * x_total - x_offset) / weight if near is None else near.params
 
-    def scoring(gram: Array, params: Array, unit: float, objective: float | None, detail: Any) -> Scoring:
-        if objective is not None:
-            objective -= 0.5 * params @ ridge @ params
-        return Scoring(gram[:-1, -1] - ridge @ params, gram[:-1, :-1] + ridge, unit, objective, (detail, gram[-1, -1]))
+    def independent(params: Array) -> Scoring:
+        here = evaluate(GLM(model), blocks, params, ridge)
+        return replace(here, detail=(CorrelationEstimate(Correlation()), here.unit))
 
-    def independent(params: Array) -> Scoring | None:
-        try:
-            gram, objective = blocks.total(eq.independent_sums, model, params)
-        except eq.OutOfRange:
-            return None
-        return scoring(gram, params, gram[-1, -1], objective, Estimate(Correlation()))
-
-    def run(
-        equations: Callable[[Array], Scoring | None], params: Array, final: bool, after: Solution | None
-    ) -> Solution:
+    def run(equations: Function, params: Array, final: bool, after: Solution | None) -> Solution:
         return solve(
             equations,
             params,
@@ -147,12 +91,12 @@ def fit_marginal(
             separable=model.family.separable,
             after=after,
             report=report if final else None,
+            bounded=not model.link.stays_within(model.family.support),
         )
 
-    rule, faults = problem.rule, []
-    solution = None if near is None else near.solution
-    if near is None or rule is None or problem.estimate_dispersion:
-        solution = run(independent, start, rule is None or problem.estimate_dispersion, solution)
+    solution, faults = None if near is None else near.solution, []
+    if near is None or estimator is None or problem.estimate_dispersion:
+        solution = run(independent, start, estimator is None or problem.estimate_dispersion, solution)
     assert solution is not None
     if problem.estimate_dispersion:
         for _ in range(problem.max_iter):
@@ -162,33 +106,34 @@ def fit_marginal(
                 break
         else:
             solution = replace(solution, converged=False)
+    first = solution
 
-    if rule is not None:
-        counts = rule.prepare(blocks)
+    if estimator is not None:
+        counts = estimator.prepare(blocks)
 
-        def correlated(params: Array) -> Scoring | None:
-            try:
-                chi2, *sums = blocks.total(_residual_sums, model, params, rule, counts)
-            except eq.OutOfRange:
-                return None
+        def correlated(params: Array) -> Scoring:
+            chi2, *sums = blocks.total(_residual_sums, model, params, estimator, counts)
             if not np.isfinite(chi2):
-                return None
+                raise OutOfRange
             if chi2 <= (1e-26 * y_squares if model.family is FAMILIES["gaussian"] else 1e-26 * weight):
-                estimate = Estimate(Correlation(), remark="The fit is exact, so there is no correlation to estimate.")
+                remark = "The model fits exactly, so there is no correlation to estimate."
+                estimate = CorrelationEstimate(Correlation(), remark=remark)
             else:
-                estimate = rule.estimate(tuple(sums), counts, chi2 / divisor, lost)
+                estimate = estimator.estimate(tuple(sums), counts, chi2 / divisor, lost)
             faults.append(estimate.fault)
-            (gram,) = blocks.total(eq.correlated_sums, model, params, estimate.correlation)
-            return scoring(gram, params, chi2, None, estimate)
+            here = evaluate(GEE(model, estimate.correlation), blocks, params, ridge)
+            return replace(here, unit=chi2, detail=(estimate, here.unit))
 
         solution = run(correlated, solution.params, True, solution)
-
+        if solution.converged and estimator.resume(counts):
+            again = run(correlated, solution.params, True, solution)
+            solution = replace(again, n_iter=solution.n_iter + again.n_iter) if again.converged else solution
     estimate, whitened_chi2 = solution.scoring.detail
-    first_fault = faults[0] if faults else None
-    return Fit(model, solution, estimate, first_fault, solution.scoring.unit / divisor, whitened_chi2 / divisor)
+    scales = solution.scoring.unit / divisor, whitened_chi2 / divisor
+    return MarginalFit(model, solution, first, estimate, faults[0] if faults else None, *scales)
 
 
-def _first_sums(block: Block) -> tuple[Any, ...]:
+def _first_sums(block: MarginalBlock) -> tuple[Any, ...]:
     weights = np.ascontiguousarray(block.weights)
     x = block.x.reshape(len(block.x), weights.size)
     by_trials = weights if block.trials is None else weights * block.trials
@@ -198,31 +143,29 @@ def _first_sums(block: Block) -> tuple[Any, ...]:
     return np.count_nonzero(weights), weights.sum(), *y_sums, x @ weights.ravel(), x_offset
 
 
-def _null_predictor(model: eq.MeanModel, mean: float) -> float:
+def _null_predictor(model: MeanModel, mean: float) -> float:
     low, high = model.family.support
     mean = low + 1e-3 if mean <= low else high - 1e-3 if mean >= high else mean
     with np.errstate(all="ignore"):
         eta = float(model.link.link(np.array(mean)))
     if not np.isfinite(eta):
-        raise ValueError(f"The mean of y is {mean:g}, which this link cannot give. Use the default link.")
+        raise ValueError(f"The mean of y is {mean:g}, which this link cannot give. Leave link= at its default.")
     return eta
 
 
-def _residual_sums(block: Block, model: eq.MeanModel, params: Array, rule: Rule, counts: Any) -> tuple[Any, ...]:
-    residual, _ = eq.pearson(block, model, params)
-    return np.vdot(residual, residual), *rule.sums(block, residual, counts)
+def _residual_sums(
+    block: MarginalBlock, model: MeanModel, params: Array, estimator: CorrelationEstimator, counts: Any
+) -> tuple[Any, ...]:
+    residual, _ = pearson(block, model, params)
+    return np.vdot(residual, residual), *estimator.sums(block, residual, counts)
 
 
-def chi_square(block: Block, model: eq.MeanModel, params: Array) -> tuple[float]:
-    residual, _ = eq.pearson(block, model, params)
-    return (float(np.vdot(residual, residual)),)
-
-
-def _dispersion(blocks: Blocks, model: eq.MeanModel, params: Array, target: float) -> float:
+def _dispersion(blocks: Blocks, model: MeanModel, params: Array, target: float) -> float:
     """The negative binomial dispersion that makes Pearson's chi-square equal its degrees of freedom."""
 
     def excess(dispersion: float) -> float:
-        return blocks.total(chi_square, replace(model, family=NegativeBinomial(dispersion)), params)[0] - target
+        trial = replace(model, family=NegativeBinomial(dispersion))
+        return blocks.total(_residual_sums, trial, params, CorrelationEstimator(), None)[0] - target
 
     if excess(0.0) <= 0:
         return 0.0
@@ -242,15 +185,22 @@ def fit_rows(
     weight: Array | None = None,
     max_iter: int = 100,
     tol: float = 1e-10,
-) -> tuple[Basis, Fit]:
+) -> tuple[Basis, MarginalFit]:
     """An ordinary generalised linear model on a (rows, terms) matrix. Coefficients are ``basis.back @ fit.params``."""
-    parts = []
-    for at in range(0, len(y), BLOCK_ROWS):
-        rows = np.arange(at, min(at + BLOCK_ROWS, len(y)))
-        columns = np.ascontiguousarray(x[rows].T)[:, None]
-        weights = None if weight is None else weight[None, rows]
-        parts.append(Block(rows, rows, columns, y[None, rows], np.zeros((1, 1), dtype=int), weight=weights))
-    blocks = LocalBlocks(parts)
-    basis, penalty = orthonormalise(blocks, intercept)
-    problem = Problem(eq.MeanModel(FAMILIES[family], LINKS[link]), max_iter=max_iter, tol=tol)
-    return basis, fit_marginal(blocks, problem, penalty)
+    rows = np.arange(len(y))
+    blocks = LocalBlocks(
+        [
+            MarginalBlock(
+                subjects=rows[at],
+                rows=rows[None, at],
+                x=np.ascontiguousarray(x[at].T)[:, None],
+                y=y[None, at],
+                wave=np.zeros((1, 1), dtype=int),
+                weight=None if weight is None else weight[None, at],
+            )
+            for at in slices(len(y))
+        ]
+    )
+    basis = orthonormalise(blocks, intercept)
+    problem = Problem(MeanModel(FAMILIES[family], LINKS[link]), max_iter=max_iter, tol=tol)
+    return basis, fit_marginal(blocks, problem, basis)

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array
+from sklong._base.units import with_units
+from sklong._covariance.units import Units
 from sklong._dask import partitions
 from sklong._dask.blocks import DaskBlocks
 from sklong._dask.reading import Plan, read_partition, survey
 from sklong._data.panel import Schema, check_common_waves
 from sklong._data.reading import warn_no_dependence
 from sklong._data.waves import fit_grid
-from sklong._engine.blocks import Block
 from sklong._models.gee.base import WAVE_LIMITS, MarginalEstimator
+from sklong._models.gee.equations import MarginalBlock
 from sklong._notes import note
 
 
@@ -34,7 +36,7 @@ def fit(model: MarginalEstimator, X: Any, y: Any, sample_weight: Any, groups: An
     model._begin()
     model._outcome(examples, learn=True)
     corr = model._state["corr"]
-    blocks = DaskBlocks(frames.map(_to_blocks, copy(model), plan, schema, mean_weight, corr).held())
+    blocks = DaskBlocks(frames.map(_to_blocks, copy(model), plan, schema, mean_weight).held())
     n_rows, n_subjects, adjacent, longest, last = np.array(blocks.collect(_sizes)).T
     if not schema["has_time"]:
         schema["grid"] = fit_grid(pd.Series(np.arange(last.max() + 1), name="row order"))[0]
@@ -46,20 +48,20 @@ def fit(model: MarginalEstimator, X: Any, y: Any, sample_weight: Any, groups: An
         warn_no_dependence(spec, schema["has_subject"])
     if corr != "independence" and getattr(model, "keep_history", False):
         note("A fit on Dask keeps no history: conditional predictions use only the rows passed to them.")
-    model._estimate(blocks, model._rule(schema, model.n_subjects_), None)
+    units = Units("subject", model.n_subjects_, model.n_rows_)
+    model._solve(blocks, model._correlation_estimator(schema, model.n_subjects_), units)
 
 
 def _to_blocks(
-    frame: pd.DataFrame, model: MarginalEstimator, plan: Plan, schema: Schema, mean_weight: float, corr: str
-) -> list[Block]:
+    frame: pd.DataFrame, model: MarginalEstimator, plan: Plan, schema: Schema, mean_weight: float
+) -> list[MarginalBlock]:
     if not len(frame):
         return []
     panel = read_partition(frame, plan, schema, mean_weight)
-    by_pattern = corr in ("toeplitz", "unstructured", "fixed")
-    return model._blocks(panel, model._outcome(panel, learn=False), by_pattern, corr == "markov") if len(panel) else []
+    return with_units(model._blocks(panel), panel) if len(panel) else []
 
 
-def _sizes(block: Block) -> tuple[int, ...]:
+def _sizes(block: MarginalBlock) -> tuple[int, ...]:
     adjacent = np.broadcast_to(np.diff(block.wave, axis=0) == 1, block.y[1:].shape).sum()
     return block.y.size, len(block.subjects), int(adjacent), len(block.y), int(block.wave.max())
 

@@ -64,10 +64,10 @@ class MarginalRegressor(PanelRegressor, MarginalEstimator):
         return y
 
     def _offset(self, panel: Panel) -> Array | None:
-        offset = panel.numbers.get("offset")
-        if "exposure" not in panel.numbers:
-            return offset
-        return np.log(ranges.positive(panel, "exposure")) + (0.0 if offset is None else offset)
+        parts = [part for part in (super()._offset(panel), panel.numbers.get("offset")) if part is not None]
+        if "exposure" in panel.numbers:
+            parts.append(np.log(ranges.positive(panel, "exposure")))
+        return np.sum(parts, axis=0) if parts else None
 
     def _trials(self, panel: Panel) -> Array | None:
         return ranges.positive(panel, "trials") if "trials" in panel.numbers else None

@@ -9,9 +9,9 @@ from sklong._arrays import Array
 from sklong._data.panel import MAIN, Panel
 from sklong._engine.basis import Basis
 from sklong._engine.batching import BLOCK_ROWS
-from sklong._engine.blocks import Block, LocalBlocks
+from sklong._engine.blocks import LocalBlocks
 from sklong._models.gee import equations as eq
-from sklong._models.gee.fit import Fit, Problem, fit_marginal, orthonormalise
+from sklong._models.gee.fit import MarginalFit, Problem, fit_marginal, orthonormalise
 
 
 class Unfit(ValueError):
@@ -60,7 +60,7 @@ class Start:
     sample: Sample
     basis: Basis
     blocks: LocalBlocks
-    fit: Fit
+    fit: MarginalFit
 
     @cached_property
     def x(self) -> Array:
@@ -84,7 +84,7 @@ class Start:
     @cached_property
     def influence(self) -> Array:
         """Each subject's share of the estimate's error, (parameter, subject)."""
-        return self.fit.solution.bread() @ np.hstack(self.blocks.collect(eq.subject_scores, *self.fit.at))
+        return self.fit.solution.bread() @ np.vstack(self.blocks.collect(self.fit.equations.scores, self.fit.params)).T
 
 
 def fit_independence(sample: Sample, model: eq.MeanModel) -> Start:
@@ -92,11 +92,18 @@ def fit_independence(sample: Sample, model: eq.MeanModel) -> Start:
     weight = sample.seen * sample.weight
     blocks = LocalBlocks(
         [
-            Block(codes[at], codes[at], sample.x[..., at], sample.y[:, at], wave, weight=weight[:, at])
+            eq.MarginalBlock(
+                subjects=codes[at],
+                rows=codes[at] + 0 * wave,
+                x=sample.x[..., at],
+                y=sample.y[:, at],
+                wave=wave,
+                weight=weight[:, at],
+            )
             for at in sample.slices(BLOCK_ROWS // len(wave))
         ]
     )
-    basis, penalty = orthonormalise(blocks, sample.intercept)
+    basis = orthonormalise(blocks, sample.intercept)
     if not basis.rank:
         raise Unfit("Every term is zero in every row, so no moment is left. Set fit_intercept=True.")
-    return Start(sample, basis, blocks, fit_marginal(blocks, Problem(model, tol=1e-10), penalty))
+    return Start(sample, basis, blocks, fit_marginal(blocks, Problem(model, tol=1e-10), basis))

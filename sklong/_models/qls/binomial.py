@@ -10,7 +10,7 @@ from sklong._data import ranges
 from sklong._data.design import SurveyDesign
 from sklong._data.panel import Panel
 from sklong._messages import check_choice, count
-from sklong._models.gee.fit import Fit
+from sklong._models.gee.fit import MarginalFit
 from sklong._models.qls.estimator import QLS
 from sklong._notes import note
 from sklong._public import public
@@ -169,7 +169,7 @@ class QLSBinomial(ProportionRegressor, QLS):
         super()._fit(panel)
         self._report["link"] = self.link
 
-    def _facts(self, fit: Fit) -> dict[str, str]:
+    def _facts(self, fit: MarginalFit) -> dict[str, str]:
         return super()._facts(fit) | {"Family": f"linear in the {self.link} of the observed proportion"}
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sklong._arrays import Array
-from sklong._engine.blocks import Block, Blocks
+from sklong._engine.blocks import Blocks
 from sklong._linalg import reflect
-from sklong._models.gee.fit import Estimate, Rule
-from sklong._models.gee.moments import NO_MARKOV, block_gaps
 from sklong._structures.correlation import Autoregressive, Correlation, Markov
+from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator, WaveBlock
+from sklong._structures.moments import NO_MARKOV, block_gaps
 
 _BINS = 64  # of gaps, in the coarse search for the lowest minimum
 
@@ -71,13 +71,13 @@ def stage_two(rate: float, gaps: Array, weight: Array) -> float:
     return float(np.exp(_root(excess, np.log(rate) - 0.5, np.log(rate) - 60, np.log(rate))))
 
 
-class _Chain(Rule):
-    def _by_gap(self, block: Block, values: Array) -> Array:
+class _Chain(CorrelationEstimator):
+    def _by_gap(self, block: WaveBlock, values: Array) -> Array:
         """Values of successive pairs, added up over subjects if these share their gaps."""
         clock = block.wave if block.time is None else block.time
         return values.sum(axis=1) if clock.shape[1] == 1 else values.ravel()
 
-    def _pairs(self, block: Block) -> tuple[Array, Array]:
+    def _pairs(self, block: WaveBlock) -> tuple[Array, Array]:
         return block_gaps(block, self.timed).ravel(), self._by_gap(block, block.weights[1:])
 
     def prepare(self, blocks: Blocks) -> Any:
@@ -85,7 +85,7 @@ class _Chain(Rule):
         gaps, codes = np.unique(gaps, return_inverse=True)
         return gaps, codes, np.bincount(codes, weights, len(gaps))
 
-    def sums(self, block: Block, residual: Array, counts: Any) -> tuple[Any, ...]:
+    def sums(self, block: WaveBlock, residual: Array, counts: Any) -> tuple[Any, ...]:
         squares = residual**2  # lists add up by joining
         return [self._by_gap(block, squares[1:] + squares[:-1])], [self._by_gap(block, residual[1:] * residual[:-1])]
 
@@ -94,26 +94,26 @@ class _Chain(Rule):
 
 
 class AutoregressiveQLS(_Chain):
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         gaps, _, weight = counts
         if not weight.any():
-            return Estimate(Autoregressive(0.0))
+            return CorrelationEstimate(Autoregressive(0.0))
         squares, products = self._totals(sums, counts)
         # A negative alpha is a positive one once the products across odd gaps change sign.
         (rate, value), (other, negative) = (stage_one(gaps, squares, products * sign**gaps) for sign in (1.0, -1.0))
         sign, rate = (-1.0, other) if negative < value else (1.0, rate)
         alpha, fault = reflect(sign * float(np.exp(-stage_two(rate, gaps, weight))), -1.0, 1.0)
-        return Estimate(Autoregressive(alpha), fault)
+        return CorrelationEstimate(Autoregressive(alpha), fault)
 
 
 class MarkovQLS(_Chain):
     timed = True
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         gaps, _, weight = counts
         rate = stage_two(stage_one(gaps, *self._totals(sums, counts))[0], gaps, weight) if weight.any() else np.inf
         if rate == np.inf:
-            return Estimate(Correlation(), remark=NO_MARKOV)
+            return CorrelationEstimate(Correlation(), remark=NO_MARKOV)
         usual = gaps @ weight / weight.sum()
         across, fault = reflect(float(np.exp(-rate * usual)), -1.0, 1.0)
-        return Estimate(Markov(float(-np.log(across) / usual) if fault else rate), fault)
+        return CorrelationEstimate(Markov(float(-np.log(across) / usual) if fault else rate), fault)

@@ -6,21 +6,22 @@ from sklong._base.correlations import require_subjects
 from sklong._data.design import SurveyDesign
 from sklong._data.panel import Schema
 from sklong._models.gee import base, outcomes
-from sklong._models.gee.fit import Fit, Rule
+from sklong._models.gee.fit import MarginalFit
 from sklong._models.qls.chain import AutoregressiveQLS, MarkovQLS
 from sklong._models.qls.linear import ExchangeableQLS, TridiagonalQLS
 from sklong._models.qls.unstructured import UnstructuredQLS
 from sklong._public import public
+from sklong._structures.estimation import CorrelationEstimator
 
 
 class QLS(base.MarginalEstimator):
     _method = "QLS"
     _structures = ("ar1", "exchangeable", "tridiagonal", "markov", "unstructured")
 
-    def _estimated_scale(self, fit: Fit) -> float:
+    def _estimated_scale(self, fit: MarginalFit) -> float:
         return fit.whitened_scale
 
-    def _rule(self, schema: Schema, n_subjects: int) -> Rule | None:
+    def _correlation_estimator(self, schema: Schema, n_subjects: int) -> CorrelationEstimator | None:
         n_waves = len(schema["grid"]["times"])
         match self._state["corr"]:
             case "ar1":

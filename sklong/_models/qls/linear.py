@@ -12,11 +12,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sklong._arrays import Array
-from sklong._engine.blocks import Block, Blocks
+from sklong._engine.blocks import Blocks
 from sklong._linalg import reflect
-from sklong._models.gee.fit import Estimate, Rule
-from sklong._models.gee.moments import longest
 from sklong._structures.correlation import Dense, Exchangeable
+from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator, WaveBlock
+from sklong._structures.moments import longest
 
 
 def stages(eigenvalues: Array, power: Array, weight: Array) -> tuple[float, float]:
@@ -35,19 +35,19 @@ def stages(eigenvalues: Array, power: Array, weight: Array) -> tuple[float, floa
     return a, float(-slopes.sum() / (slopes @ eigenvalues))
 
 
-class _Linear(Rule):
-    def spectrum(self, block: Block, residual: Array) -> tuple[Array, Array]:
+class _Linear(CorrelationEstimator):
+    def spectrum(self, block: WaveBlock, residual: Array) -> tuple[Array, Array]:
         """Eigenvalues, and the power along each."""
         raise NotImplementedError
 
-    def counted(self, block: Block) -> tuple[Array, Array]:
+    def counted(self, block: WaveBlock) -> tuple[Array, Array]:
         """The same eigenvalues, and the weighted number of eigenvectors behind each."""
         raise NotImplementedError
 
     def prepare(self, blocks: Blocks) -> Any:
         return *map(np.concatenate, zip(*blocks.collect(self.counted), strict=True)), longest(blocks)
 
-    def sums(self, block: Block, residual: Array, counts: Any) -> tuple[Any, ...]:
+    def sums(self, block: WaveBlock, residual: Array, counts: Any) -> tuple[Any, ...]:
         return ([self.spectrum(block, residual)[1]],)  # lists add up by joining
 
     def alpha(self, sums: tuple[Any, ...], counts: Any) -> float:
@@ -58,16 +58,16 @@ class _Linear(Rule):
 class ExchangeableQLS(_Linear):
     n_waves: int
 
-    def spectrum(self, block: Block, residual: Array) -> tuple[Array, Array]:
+    def spectrum(self, block: WaveBlock, residual: Array) -> tuple[Array, Array]:
         mean = residual.mean(axis=0)
         within, size = residual - mean, len(residual)
         return np.array([-1.0, size - 1]), np.array([np.vdot(within, within), size * (mean @ mean)])
 
-    def counted(self, block: Block) -> tuple[Array, Array]:
-        size = len(block.y)
+    def counted(self, block: WaveBlock) -> tuple[Array, Array]:
+        size = len(block.rows)
         return np.array([-1.0, size - 1]), block.weights[0].sum() * np.array([size - 1.0, 1.0])
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         # Where subjects share their waves, the matrix over all waves must be valid too.
         size = self.n_waves if self.n_waves <= 2 * counts[2] else counts[2]
         # Near its lower limit the longest subjects take all the weight, and a few of them can pull it there.
@@ -76,7 +76,7 @@ class ExchangeableQLS(_Linear):
         if alpha < least:
             alpha, remark = least, f"Few subjects have {counts[2]} rows, so the correlation was held at {least:.3g}."
         alpha, fault = reflect(float(alpha), -1 / max(size - 1, 1), 1.0)
-        return Estimate(Exchangeable(alpha), fault, remark)
+        return CorrelationEstimate(Exchangeable(alpha), fault, remark)
 
 
 @lru_cache(maxsize=64)
@@ -86,7 +86,7 @@ def _path(size: int) -> tuple[Array, Array]:
     return 2 * np.cos(angles), np.sqrt(2 / (size + 1)) * np.sin(np.outer(np.arange(1, size + 1), angles))
 
 
-def _runs(block: Block, values: Array) -> list[Array]:
+def _runs(block: WaveBlock, values: Array) -> list[Array]:
     """The values in runs of consecutive waves, as (position, run) arrays."""
     begins = np.diff(block.wave, axis=0, prepend=block.wave[:1] - 2) > 1
     if begins.shape[1] == 1:
@@ -99,19 +99,18 @@ def _runs(block: Block, values: Array) -> list[Array]:
 @dataclass(frozen=True)
 class TridiagonalQLS(_Linear):
     n_waves: int
-    by_pattern = True
 
-    def spectrum(self, block: Block, residual: Array) -> tuple[Array, Array]:
+    def spectrum(self, block: WaveBlock, residual: Array) -> tuple[Array, Array]:
         runs = _runs(block, residual)
         power = [((_path(len(run))[1] @ run) ** 2).sum(axis=1) for run in runs]
         return np.concatenate([_path(len(run))[0] for run in runs]), np.concatenate(power)
 
-    def counted(self, block: Block) -> tuple[Array, Array]:
+    def counted(self, block: WaveBlock) -> tuple[Array, Array]:
         runs = _runs(block, block.weights)
         return np.concatenate([_path(len(run))[0] for run in runs]), np.concatenate([run.sum(axis=1) for run in runs])
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         size = self.n_waves
         bound = 0.5 / np.cos(np.pi / (max(size, 2) + 1))
         alpha, fault = reflect(self.alpha(sums, counts), -bound, bound)
-        return Estimate(Dense(np.eye(size) + alpha * (np.eye(size, k=1) + np.eye(size, k=-1))), fault)
+        return CorrelationEstimate(Dense(np.eye(size) + alpha * (np.eye(size, k=1) + np.eye(size, k=-1))), fault)

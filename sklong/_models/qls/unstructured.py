@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.blocks import Block, Blocks
+from sklong._engine.blocks import Blocks
 from sklong._linalg import SINGULAR, inverse_root, to_correlation
-from sklong._models.gee.fit import Estimate, Rule
-from sklong._models.gee.moments import by_wave
 from sklong._structures.correlation import Dense
+from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator, WaveBlock
+from sklong._structures.moments import by_wave
 
 MAX_UNBALANCED = 50  # waves; with missed waves each step solves for every pair of them at once
-_MOST_FAILURES = 10  # of stage two, after which the fallback is kept, so that the fit cannot swing between the two
+_MOST_FAILURES = 10  # of stage two, after which the fallback is kept up to a solution, lest the fit swing
 _FALLBACK = (
     "Stage two gave no positive definite matrix, so the working correlation is the residuals' own correlation, as "
     "Chaganty and Shults advise; with missed waves, shrunk as far as needed."
@@ -137,13 +137,12 @@ class _Counts:
 
 
 @dataclass(frozen=True)
-class UnstructuredQLS(Rule):
+class UnstructuredQLS(CorrelationEstimator):
     n_waves: int
-    by_pattern = True
 
-    def _attendance(self, block: Block) -> tuple[Array, int]:
+    def _attendance(self, block: WaveBlock) -> tuple[Array, int]:
         weights = by_wave(block, block.weights, self.n_waves).sum(axis=1)
-        return weights, int(len(block.y) < self.n_waves and block.weights.any())
+        return weights, int(len(block.rows) < self.n_waves and block.weights.any())
 
     def prepare(self, blocks: Blocks) -> Any:
         weights, incomplete = blocks.total(self._attendance)
@@ -154,7 +153,7 @@ class UnstructuredQLS(Rule):
             )
         return _Counts(weights.max(), not incomplete)
 
-    def sums(self, block: Block, residual: Array, counts: Any) -> tuple[Any, ...]:
+    def sums(self, block: WaveBlock, residual: Array, counts: Any) -> tuple[Any, ...]:
         spread, weight = by_wave(block, residual, self.n_waves), block.weights[0]
         products = spread @ spread.T
         if counts.balanced:
@@ -166,6 +165,11 @@ class UnstructuredQLS(Rule):
         seen = by_wave(block, np.ones((len(residual), len(weight))), self.n_waves) > 0
         return products, [spread.T], [seen.T], [weight]  # lists add up by joining
 
+    def resume(self, counts: Any) -> bool:
+        """Stage two may have failed only on the way to the solution."""
+        given_up, counts.failures = counts.failures >= _MOST_FAILURES, 0
+        return given_up
+
     def _stages(self, sums: tuple[Any, ...], counts: _Counts, own: Array, scale: float) -> Array | None:
         if counts.balanced:
             return balanced_stages(sums[0])
@@ -176,15 +180,15 @@ class UnstructuredQLS(Rule):
         first = unbalanced_stage_one(sample, to_correlation(_root(own + 1e-3 * np.eye(size))))
         return None if first is None else unbalanced_stage_two(sample, first)
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         squares = np.diag(sums[0])[:, None] if counts.balanced else np.vstack(sums[1]).T ** 2 @ np.vstack(sums[2])
         own = own_correlation(sums[0], squares)
         second = self._stages(sums, counts, own, scale) if counts.failures < _MOST_FAILURES else None
         if second is not None and np.linalg.eigvalsh(second)[0] >= SINGULAR:
-            return Estimate(Dense(second))
+            return CorrelationEstimate(Dense(second))
         counts.failures += 1
         least = np.linalg.eigvalsh(own)[0]
         if least >= SINGULAR:
-            return Estimate(Dense(own), remark=_FALLBACK)
+            return CorrelationEstimate(Dense(own), remark=_FALLBACK)
         fault = "it is singular, as when there are hardly more subjects than waves"
-        return Estimate(Dense(to_correlation(own + (SINGULAR - least) * np.eye(len(own)))), fault, _FALLBACK)
+        return CorrelationEstimate(Dense(to_correlation(own + (SINGULAR - least) * np.eye(len(own)))), fault, _FALLBACK)

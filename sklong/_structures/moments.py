@@ -6,24 +6,23 @@ from typing import Any
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.blocks import Block, Blocks
+from sklong._engine.blocks import Blocks
 from sklong._linalg import reflect, repair_correlation
-from sklong._models.gee.fit import Estimate, Rule
 from sklong._structures.correlation import Autoregressive, Correlation, Dense, Exchangeable, Markov
+from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator, WaveBlock
 
 NO_MARKOV = "Successive residuals are not positively correlated, so the markov correlation is 0."
 
 
 @dataclass(frozen=True)
-class Fixed(Rule):
+class Fixed(CorrelationEstimator):
     values: Array
-    by_pattern = True
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
-        return Estimate(Dense(self.values))
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
+        return CorrelationEstimate(Dense(self.values))
 
 
-def by_wave(block: Block, values: Array, n_waves: int) -> Array:
+def by_wave(block: WaveBlock, values: Array, n_waves: int) -> Array:
     """A block's values as (wave, subject), zero at missed waves."""
     if len(values) == n_waves:
         return values
@@ -39,11 +38,11 @@ def gap_table(blocks: Blocks, timed: bool) -> tuple[Array, Array]:
     return gaps, np.bincount(codes, weights, len(gaps))
 
 
-def block_gaps(block: Block, timed: bool) -> Array:
+def block_gaps(block: WaveBlock, timed: bool) -> Array:
     return np.diff(block.time if timed and block.time is not None else block.wave, axis=0)
 
 
-def _block_gaps(block: Block, timed: bool) -> tuple[Array, Array]:
+def _block_gaps(block: WaveBlock, timed: bool) -> tuple[Array, Array]:
     gaps, weights = block_gaps(block, timed), block.weights[1:]
     if gaps.shape[1] == 1:
         weights = weights.sum(axis=1)
@@ -55,23 +54,23 @@ def longest(blocks: Blocks) -> int:
     return max(blocks.collect(_length))
 
 
-def _length(block: Block) -> int:
-    return len(block.y)
+def _length(block: WaveBlock) -> int:
+    return len(block.rows)
 
 
-class _Moments(Rule):
-    def products(self, block: Block, values: Array) -> Any:
+class _Moments(CorrelationEstimator):
+    def products(self, block: WaveBlock, values: Array) -> Any:
         """Σ v_s v_t over each parameter's pairs."""
         raise NotImplementedError
 
-    def _pairs(self, block: Block) -> tuple[Any, Any]:
+    def _pairs(self, block: WaveBlock) -> tuple[Any, Any]:
         count = self.products(block, (block.weights > 0).astype(float))
         return count, count if block.weight is None else self.products(block, np.sqrt(block.weights))
 
     def prepare(self, blocks: Blocks) -> Any:
         return blocks.total(self._pairs)
 
-    def sums(self, block: Block, residual: Array, counts: Any) -> tuple[Any, ...]:
+    def sums(self, block: WaveBlock, residual: Array, counts: Any) -> tuple[Any, ...]:
         return (self.products(block, residual),)
 
     def raw(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Array:
@@ -82,26 +81,26 @@ class _Moments(Rule):
 
 
 class ExchangeableMoments(_Moments):
-    def products(self, block: Block, values: Array) -> Any:
+    def products(self, block: WaveBlock, values: Array) -> Any:
         totals = values.sum(axis=0)
         return (totals @ totals - np.vdot(values, values)) / 2 if len(values) > 1 else 0.0
 
     def prepare(self, blocks: Blocks) -> Any:
         return (*super().prepare(blocks), longest(blocks))
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         alpha, fault = reflect(float(self.raw(sums, counts, scale, lost)), -1 / max(counts[2] - 1, 1), 1.0)
-        return Estimate(Exchangeable(alpha), fault)
+        return CorrelationEstimate(Exchangeable(alpha), fault)
 
 
 class AutoregressiveMoments(_Moments):
-    def products(self, block: Block, values: Array) -> Any:
+    def products(self, block: WaveBlock, values: Array) -> Any:
         return np.vdot(values[1:] * (np.diff(block.wave, axis=0) == 1), values[:-1])
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         alpha, fault = reflect(float(self.raw(sums, counts, scale, lost)), -1.0, 1.0)
         remark = None if counts[0] else "No subject has rows one wave apart, so the ar1 correlation is set to 0."
-        return Estimate(Autoregressive(alpha), fault, remark)
+        return CorrelationEstimate(Autoregressive(alpha), fault, remark)
 
 
 class MarkovMoments(_Moments):
@@ -109,16 +108,16 @@ class MarkovMoments(_Moments):
 
     timed = True
 
-    def products(self, block: Block, values: Array) -> Any:
+    def products(self, block: WaveBlock, values: Array) -> Any:
         return np.vdot(values[1:], values[:-1])
 
     def prepare(self, blocks: Blocks) -> Any:
         return (*super().prepare(blocks), *gap_table(blocks, timed=True))
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         raw = float(self.raw(sums, counts, scale, lost))
         if raw <= 1e-12:
-            return Estimate(Correlation(), remark=NO_MARKOV)
+            return CorrelationEstimate(Correlation(), remark=NO_MARKOV)
         target, fault = reflect(raw, -1.0, 1.0)
         gaps, share = counts[2], counts[3] / counts[3].sum()
         rate = 0.0
@@ -129,15 +128,14 @@ class MarkovMoments(_Moments):
             rate += step
             if step <= 1e-8 * rate:
                 break
-        return Estimate(Markov(float(rate)), fault)
+        return CorrelationEstimate(Markov(float(rate)), fault)
 
 
 @dataclass(frozen=True)
 class UnstructuredMoments(_Moments):
     n_waves: int
-    by_pattern = True
 
-    def products(self, block: Block, values: Array) -> Any:
+    def products(self, block: WaveBlock, values: Array) -> Any:
         spread = by_wave(block, values, self.n_waves)
         return spread @ spread.T
 
@@ -147,7 +145,7 @@ class UnstructuredMoments(_Moments):
     def _unseen(self, count: Array) -> bool:
         return not count.all()
 
-    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         raw = self._matrix(self.raw(sums, counts, scale, lost))
         np.fill_diagonal(raw, 1.0)
         values, repaired = repair_correlation(raw)
@@ -158,7 +156,7 @@ class UnstructuredMoments(_Moments):
         remark = (
             "Some pairs of waves share no subject; their correlation is set to 0." if self._unseen(counts[0]) else None
         )
-        return Estimate(Dense(values), fault, remark)
+        return CorrelationEstimate(Dense(values), fault, remark)
 
 
 @dataclass(frozen=True)
@@ -168,7 +166,7 @@ class ToeplitzMoments(UnstructuredMoments):
     def _lags(self) -> Array:
         return np.abs(np.subtract.outer(np.arange(self.n_waves), np.arange(self.n_waves)))
 
-    def products(self, block: Block, values: Array) -> Any:
+    def products(self, block: WaveBlock, values: Array) -> Any:
         spread = by_wave(block, values, self.n_waves)
         return np.array([np.vdot(spread[lag:], spread[:-lag]) for lag in range(1, self.max_lag + 1)])
 
