@@ -9,6 +9,7 @@ from sklong._base.predictors import ProportionRegressor
 from sklong._data import ranges
 from sklong._data.design import SurveyDesign
 from sklong._data.panel import Panel
+from sklong._engine.equations import Fit
 from sklong._messages import check_choice, count
 from sklong._models.gee.fit import MarginalFit
 from sklong._models.qls.estimator import QLS
@@ -157,7 +158,7 @@ class QLSBinomial(ProportionRegressor, QLS):
         successes = panel.y[:, 0]
         share, trials = ranges.proportions(panel, successes), panel.numbers["trials"]
         extreme = (share == 0) | (share == 1)
-        link = self.link if learn else self._report["link"]
+        link = self._report["link"] if hasattr(self, "_report") else self.link
         if learn and extreme.any():
             note(
                 f"{count(int(extreme.sum()), 'row')} with no successes or no failures would have no {link}, so one "
@@ -165,9 +166,10 @@ class QLSBinomial(ProportionRegressor, QLS):
             )
         return LINKS[link].link(np.where(extreme, (successes + 0.5) / (trials + 1), share))
 
-    def _fit(self, panel: Panel) -> None:
-        super()._fit(panel)
+    def _fit(self, panel: Panel) -> Fit:
+        fit = super()._fit(panel)
         self._report["link"] = self.link
+        return fit
 
     def _facts(self, fit: MarginalFit) -> dict[str, str]:
         return super()._facts(fit) | {"Family": f"linear in the {self.link} of the observed proportion"}
