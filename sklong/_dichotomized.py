@@ -1,5 +1,6 @@
 """DichotomizedClassifier."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from sklong._protocol import Forecaster
 from sklong._public import public
 from sklong._results.summary import Summary
 from sklong._storage import Stored
-from sklong._wrappers import forecaster_view, is_joint, is_ours, unwrap
+from sklong._wrappers import forecaster_view, innermost, is_joint, is_ours, unwrap
 from sklong.metrics import make_scorer
 
 
@@ -104,7 +105,7 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
             targets.check_single(y, scores, type(self).__name__)
         self._by = None if self.by is None or self.threshold is not None else locate(frame, self._named, self.by, "by")
         by = None if self._by is None else column(frame, self._by)
-        self._cutoffs = fit_cutoffs(scores, by, self.quantile, self.threshold, self.inclusive)
+        self._cutoffs = fit_cutoffs(scores, by, self.quantile, self.threshold, self.inclusive, self._schedule(frame))
         events = self._events(frame, scores, "y")
         for name, series in events.items():
             if series.nunique() < 2:
@@ -117,6 +118,14 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
         parts = _per_estimator(events, is_joint(self._template()))
         self.estimators_ = [clone(self._template()).fit(X, part, **params) for part in parts]
         return self
+
+    def _schedule(self, frame: pd.DataFrame) -> Any:
+        """The classifier's schedule, if ``by`` is its time column."""
+        final = innermost(self._template())
+        time = getattr(final, "time", None)
+        if isinstance(time, int) and time not in frame.columns and -frame.shape[1] <= time < frame.shape[1]:
+            time = frame.columns[time]
+        return getattr(final, "schedule", None) if isinstance(time, Hashable) and time == self._by else None
 
     def __sklearn_is_fitted__(self) -> bool:
         return "estimators_" in vars(self)

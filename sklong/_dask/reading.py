@@ -10,20 +10,25 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from sklong._arrays import Array
+from sklong._dask.blocks import DaskBlocks
 from sklong._dask.partitions import KEY, WEIGHT, Y, by_subject, joined
 from sklong._dask.parts import Parts
 from sklong._data import values
+from sklong._data.attendance import Attendance, attendance, combined
 from sklong._data.coding import MAX_TERMS
 from sklong._data.formulas import wrapped_in_c
 from sklong._data.frames import column, locate
 from sklong._data.ids import refuse_empty
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel, Schema
-from sklong._data.reading import Spec, covariate_labels, read_training
+from sklong._data.reading import Spec, covariate_labels, read_training, warn_no_spacing
+from sklong._data.repeats import count_repeats, report_repeats
 from sklong._data.rows import complete_rows, with_outcomes
+from sklong._data.schedule import at_planned_times, codings_on_schedule, fit_waves, require_time
 from sklong._data.targets import without_blanks
-from sklong._data.waves import fit_grid
+from sklong._data.waves import Grid, place, read_times
 from sklong._data.weights import read_weights, require_subject_weights
+from sklong._engine.blocks import Block
 from sklong._messages import count, listing
 from sklong._notes import note
 
@@ -58,23 +63,42 @@ class _Scan:
     left_out: Array
     n_rows: int
     weight: float
+    extremes: list[float]  # of the weights
+    repeats: Array  # if the partition holds whole subjects, and there is no schedule
 
 
 def _scan(frame: pd.DataFrame, plan: Plan) -> _Scan | None:
     if not len(frame):
         return None
     times = ids = None
+    usable, weight, left_out = plan.usable(frame)
     if "time" in plan.roles:
         refuse_empty(series := column(frame, plan.roles["time"]), "time")
+        series = series if weight is None else series[weight > 0]
         times = series.drop_duplicates().reset_index(drop=True).iloc[: MAX_TIMES + 1]
     if KEY in frame:
         refuse_empty(frame[KEY].rename(plan.roles["subject"]), "subject")
         distinct = np.asarray(frame[KEY].unique())
         ids = distinct.min(), distinct.max()
-    usable, weight, left_out = plan.usable(frame)
     rows = frame[usable]
     total = len(rows) if weight is None else weight[usable].sum()
-    return _Scan(rows.iloc[_examples(rows, plan)], times, ids, left_out, len(rows), total)
+    extremes = [] if weight is None else [weight.min(), weight.max()]
+    repeats = _count_repeats(rows, plan, None)
+    return _Scan(rows.iloc[_examples(rows, plan)], times, ids, left_out, len(rows), total, extremes, repeats)
+
+
+def _count_repeats(rows: pd.DataFrame, plan: Plan, grid: Grid | None) -> Array:
+    if not (plan.spec.repeats and len(rows) and KEY in rows and "time" in plan.roles):
+        return np.zeros(4, dtype=int)
+    subject, series = pd.factorize(rows[KEY])[0], column(rows, plan.roles["time"])
+    wave = pd.factorize(series if grid is None else place(grid, read_times(grid, series)))[0]
+    order = np.argsort(subject * (wave.max() + 1) + wave, kind="stable")
+    read = [label for label in dict.fromkeys([*plan.covariates, *plan.roles.values(), Y]) if label in rows]
+    return count_repeats(subject[order], wave[order], order, [rows[read]])
+
+
+def _recount_repeats(frame: pd.DataFrame, plan: Plan, grid: Grid) -> Array:
+    return _count_repeats(frame[plan.usable(frame)[0]] if len(frame) else frame, plan, grid)
 
 
 def _examples(rows: pd.DataFrame, plan: Plan) -> list[int]:
@@ -84,7 +108,8 @@ def _examples(rows: pd.DataFrame, plan: Plan) -> list[int]:
         series = column(rows, label)
         factor = plan.spec.formula is not None and wrapped_in_c(plan.spec.formula, str(label))
         if factor or not values.is_numeric(series) or (label == Y and plan.spec.target != "numbers"):
-            found.update(np.flatnonzero(~series.duplicated())[: MAX_TERMS + 1])
+            scheduled = plan.spec.schedule is not None and label == plan.roles.get("time")  # many times, few levels
+            found.update(np.flatnonzero(~series.duplicated())[: MAX_TIMES if scheduled else MAX_TERMS + 1])
         else:
             numbers = values.numbers(series, "")
             found.update(int(np.argmax(extreme)) for extreme in (numbers, -1.0 * numbers, numbers % 1 > 0))
@@ -101,6 +126,7 @@ def survey(spec: Spec, X: Any, y: Any, sample_weight: Any) -> tuple[Plan, Panel,
     """The plan, a panel of examples with the schema, partitions that hold whole subjects, and the mean weight."""
     keys = {"subject": spec.subject, "time": spec.time} | spec.numbers
     roles = {role: locate(X._meta, True, key, role) for role, key in keys.items() if key is not None}
+    require_time(spec.schedule, "time" in roles)
     covariates = covariate_labels(spec, X._meta, set(roles.values()), pd.DataFrame())[MAIN]
     needed = list(dict.fromkeys([*covariates, *roles.values()]))
     columns = [label for label in X.columns if label in needed]
@@ -116,15 +142,31 @@ def survey(spec: Spec, X: Any, y: Any, sample_weight: Any) -> tuple[Plan, Panel,
         if n:
             note(f"Dropped {count(int(n), 'row')} with {cause}.")
     stacked = {label: _stack([column(scan.examples, label) for scan in scans]) for label in [*needed, Y]}
-    panel = _example_panel(plan, pd.DataFrame(stacked), n_rows)
-    panel.schema["columns"] = list(X.columns)
+    examples, grid, on_schedule = pd.DataFrame(stacked), None, []
     if "time" in roles:
         times = pd.Series(_stack([scan.times for scan in scans]), name=roles["time"]).drop_duplicates()
         if len(times) > MAX_TIMES:
             raise ValueError(f"On Dask, time {roles['time']!r} may have at most {MAX_TIMES:,} values. Round the times.")
-        panel.schema["grid"] = fit_grid(times)[0]
-    if "subject" in roles and _may_span([scan.ids for scan in scans if scan.ids], roles["subject"]):
+        grid = fit_waves(times, spec.schedule)[0]
+        warn_no_spacing(spec, grid)
+        if spec.schedule is not None:
+            on_schedule = codings_on_schedule(examples, roles["time"], {MAIN: covariates}, {MAIN: spec.formula})
+            examples = at_planned_times(examples, roles["time"], grid) if on_schedule else examples
+    panel = _example_panel(plan, examples, n_rows)
+    schema = panel.schema
+    schema["columns"], schema["on_schedule"] = list(X.columns), on_schedule
+    schema["by_time"] = spec.timed and spec.schedule is not None
+    schema["weighted"] = len({weight for scan in scans for weight in scan.extremes}) > 1
+    spans = "subject" in roles and _may_span([scan.ids for scan in scans if scan.ids], roles["subject"])
+    if spans:
         frame = by_subject(frame)
+    if grid is not None:
+        schema["grid"] = grid
+        if spec.repeats and "subject" in roles:
+            repeats = [scan.repeats for scan in scans]
+            if spans or spec.schedule is not None:
+                repeats = Parts.of(frame).map(_recount_repeats, plan, grid).compute()
+            report_repeats(np.sum(repeats, axis=0), roles["subject"], roles["time"])
     return plan, panel, Parts.of(frame), sum(scan.weight for scan in scans) / n_rows
 
 
@@ -144,7 +186,8 @@ def _example_panel(plan: Plan, examples: pd.DataFrame, n_rows: int) -> Panel:
     keys = {role: plan.roles.get(role) for role in ("subject", "time")}
     examples = examples.drop(columns=[k for k in keys.values() if k is not None and k not in plan.covariates])
     numbers = {role: plan.roles.get(role) for role in plan.spec.numbers}
-    panel = read_training(replace(plan.spec, subject=None, time=None, numbers=numbers, dependence=None), examples, y)
+    spec = replace(plan.spec, subject=None, time=None, schedule=None, numbers=numbers, dependence=None)
+    panel = read_training(spec, examples, y)
     schema, coding = panel.schema, panel.schema["codings"][MAIN]
     schema["subject"], schema["has_subject"] = keys["subject"], keys["subject"] is not None
     schema["time"], schema["has_time"] = keys["time"], keys["time"] is not None
@@ -159,9 +202,21 @@ def _example_panel(plan: Plan, examples: pd.DataFrame, n_rows: int) -> Panel:
 def read_partition(frame: pd.DataFrame, plan: Plan, schema: Schema, mean_weight: float) -> Panel:
     """The usable rows of a partition that holds whole subjects."""
     usable, weight, _ = plan.usable(frame)
+    if weight is not None and weight.any() and not weight.all():
+        frame, usable, weight = frame[weight > 0], usable[weight > 0], weight[weight > 0]
     panel = read_new(schema, frame, keyed=True, observed=frame[Y], only=usable)
     if weight is not None:
         panel.weight = weight[panel.rows] / mean_weight
         if plan.spec.dependence is not None:
             require_subject_weights([weight[panel.rows]], panel.subject, panel.ids, "subject", plan.spec.dependence)
     return panel
+
+
+def count_attendance(blocks: DaskBlocks) -> Attendance:
+    """Who attends which waves, over all partitions."""
+    return combined(blocks.collect(_attendance))
+
+
+def _attendance(block: Block) -> Attendance:
+    n_rows, n_subjects = block.y.shape
+    return attendance(np.repeat(np.arange(n_subjects), n_rows), np.broadcast_to(block.wave, block.y.shape).T.ravel())

@@ -8,8 +8,10 @@ import pandas as pd
 
 from sklong._arrays import Array
 from sklong._data import values
+from sklong._data.attendance import warn_stray_times
 from sklong._data.ids import refuse_empty
-from sklong._data.waves import Grid, fit_grid, read_times
+from sklong._data.schedule import fit_waves
+from sklong._data.waves import Grid, is_scheduled, place, read_times
 from sklong._messages import check_flag, check_number, listing, show
 
 
@@ -29,7 +31,9 @@ def _scores(frame: pd.DataFrame) -> Array:
     return out
 
 
-def fit_cutoffs(frame: pd.DataFrame, by: pd.Series | None, quantile: Any, threshold: Any, inclusive: bool) -> Cutoffs:
+def fit_cutoffs(
+    frame: pd.DataFrame, by: pd.Series | None, quantile: Any, threshold: Any, inclusive: bool, schedule: Any = None
+) -> Cutoffs:
     check_flag("inclusive", inclusive)
     scores, names = _scores(frame), list(frame.columns)
     if threshold is not None:
@@ -41,9 +45,11 @@ def fit_cutoffs(frame: pd.DataFrame, by: pd.Series | None, quantile: Any, thresh
     if by is not None:
         refuse_empty(by, "by")
         try:
-            grid, codes = fit_grid(by)
+            grid, codes, _ = fit_waves(by, schedule)
             labels = grid["labels"]
         except ValueError:  # groups with no order, such as sites
+            if schedule is not None:
+                raise
             labels = pd.Index(values.distinct(by))
             codes = values.codes_in(by, labels.tolist())
         if len(labels) > max(20, len(frame) / 2):
@@ -51,6 +57,9 @@ def fit_cutoffs(frame: pd.DataFrame, by: pd.Series | None, quantile: Any, thresh
                 f"by={show(by.name)} has {len(labels):,} values in {len(frame):,} rows, too few each for a quantile. "
                 "Give a column of waves or groups, such as a visit number."
             )
+        if grid is not None:
+            cure = "Give by= the planned visit; DichotomizedClassifier also follows its estimator's schedule=[...]."
+            warn_stray_times(grid, codes, None, "the cutoffs", cure)
     table = pd.DataFrame(scores, columns=names).groupby(codes).quantile(quantile).reindex(range(len(labels)))
     if grid is not None:
         table = table.ffill().bfill()  # a wave with no score takes its neighbour's cutoff
@@ -79,7 +88,9 @@ def apply_cutoffs(cutoffs: Cutoffs, frame: pd.DataFrame, by: pd.Series | None) -
     table, grid, codes = cutoffs["table"], cutoffs["grid"], np.zeros(len(frame), dtype=int)
     if by is not None:
         refuse_empty(by, "by")
-        if grid is not None:
+        if grid is not None and is_scheduled(grid):
+            codes = np.minimum(place(grid, read_times(grid, by)), len(table) - 1)
+        elif grid is not None:
             codes = np.maximum(np.searchsorted(grid["times"], read_times(grid, by), side="right") - 1, 0)
         elif ((codes := values.codes_in(by, table.index.tolist())) < 0).any():
             raise ValueError(

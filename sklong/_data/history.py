@@ -10,9 +10,14 @@ import pandas as pd
 from sklong._arrays import Array, run_rows, run_starts
 from sklong._data.ids import match_ids
 from sklong._data.panel import Panel
+from sklong._data.waves import is_scheduled
 
 
-class History(TypedDict):
+class _Actual(TypedDict, total=False):
+    time: Array  # (rows,) under a schedule; otherwise the waves give them
+
+
+class History(_Actual):
     """Plain data: it is part of the stored format."""
 
     ids: Array  # (subjects,)
@@ -26,7 +31,10 @@ def remember(panel: Panel, values: Array) -> History | None:
     if not (panel.schema["has_subject"] and panel.schema["has_time"]):
         return None
     wave = panel.wave.astype(np.min_scalar_type(panel.n_waves))
-    return History(ids=panel.ids.copy(), starts=panel.starts, wave=wave, values=values)
+    history = History(ids=panel.ids.copy(), starts=panel.starts, wave=wave, values=values)
+    if is_scheduled(panel.schema["grid"]):
+        history["time"] = panel.time
+    return history
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,7 @@ class Timeline:
     time: Array
     values: Array
     new: Array  # where the panel's rows are, in the panel's order
+    by_time: bool = False  # rows at one wave follow each other if their actual times differ
 
     @cached_property
     def starts(self) -> Array:
@@ -46,13 +55,14 @@ class Timeline:
     @cached_property
     def leading(self) -> Array:
         """For each row of the panel, the first row here of its subject at its wave: those before it are its past."""
-        opens = np.r_[True, (np.diff(self.subject) != 0) | (np.diff(self.wave) != 0)]
+        opens = np.r_[True, (np.diff(self.subject) != 0) | (np.diff(self.time if self.by_time else self.wave) != 0)]
         return np.maximum.accumulate(opens * np.arange(len(opens)))[self.new]
 
 
 def timeline(history: History | None, panel: Panel, values: Array) -> Timeline:
-    """Merge history into a panel whose rows have `values`. At the same subject and time, the panel's row wins."""
-    alone = Timeline(panel.subject, panel.wave, panel.time, values, np.arange(len(panel)))
+    """Merge history into a panel whose rows have `values`. At the same subject and time, the panel's rows win."""
+    by_time = panel.schema.get("by_time", False)
+    alone = Timeline(panel.subject, panel.wave, panel.time, values, np.arange(len(panel)), by_time)
     if history is None or not len(panel):
         return alone
     known = match_ids(history["ids"], panel.ids)
@@ -66,11 +76,14 @@ def timeline(history: History | None, panel: Panel, values: Array) -> Timeline:
 
     subject = np.concatenate([panel.subject, np.repeat(found, sizes)])
     wave = np.concatenate([panel.wave, old_wave])
-    rank = pd.factorize(wave, sort=True)[0]
+    old_time = history["time"][rows] if "time" in history else panel.schema["grid"]["times"][old_wave]
+    time = np.concatenate([panel.time, old_time])
+    rank = pd.factorize(time if by_time else wave, sort=True)[0]
     key = subject * (rank.max() + 1) + rank
     order = np.argsort(key, kind="stable")
-    key = key[order]
-    order = order[np.concatenate([[True], key[1:] != key[:-1]]) | (order < len(panel))]
-    time = np.concatenate([panel.time, panel.schema["grid"]["times"][old_wave]])
+    starts = run_starts(key[order])
+    replaced = np.repeat(order[starts[:-1]] < len(panel), np.diff(starts))  # among ties the panel's rows come first
+    order = order[~replaced | (order < len(panel))]
     merged = np.concatenate([values, history["values"][rows]])
-    return Timeline(subject[order], wave[order], time[order], merged[order], np.flatnonzero(order < len(panel)))
+    new = np.flatnonzero(order < len(panel))
+    return Timeline(subject[order], wave[order], time[order], merged[order], new, by_time)

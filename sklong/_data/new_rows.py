@@ -20,7 +20,8 @@ from sklong._data.rows import (
     needed_columns,
     stacked_by_response,
 )
-from sklong._data.waves import place, read_times
+from sklong._data.schedule import at_planned_times, warn_outside
+from sklong._data.waves import is_scheduled, place, read_times
 from sklong._messages import listing
 from sklong._notes import warn
 from sklong.exceptions import DataWarning
@@ -50,8 +51,12 @@ def read_new(
         else:
             refuse_empty(time_column, "time")
             times = read_times(schema["grid"], time_column)
-            wave, rank = place(schema["grid"], times), pd.factorize(times, sort=True)[0]
-        order = sort_order(subject, rank, id_column, time_column)
+            wave = place(schema["grid"], times)
+            by_wave = is_scheduled(schema["grid"]) and not schema.get("by_time")
+            rank = wave if by_wave else pd.factorize(times, sort=True)[0]
+            if only is None:
+                warn_outside(schema["grid"], time_column, times)
+        order = sort_order(subject, rank, id_column, time_column, schema.get("repeats", False))
     else:
         subject, ids = code_subjects(None, len(frame))
         wave, times, order = np.zeros(len(frame), dtype=np.int32), np.zeros(len(frame)), None
@@ -63,11 +68,11 @@ def read_new(
     kept_frame = frame if usable.all() else frame[usable]
     columns = {}
     for name, coding in schema["codings"].items():
-        source = (
-            stacked_by_response(kept_frame, used[name], schema["target"]["names"])
-            if schema["by_response"]
-            else kept_frame
-        )
+        source = kept_frame
+        if name in schema.get("on_schedule", ()) and len(source):
+            source = at_planned_times(source, schema["time"], schema["grid"])
+        if schema["by_response"]:
+            source = stacked_by_response(source, used[name], schema["target"]["names"])
         empty = Columns(coding["terms"], coding["intercept"], [np.empty(0)] * len(coding["terms"]))
         columns[name] = apply_coding(coding, source) if len(source) else empty
     panel = assemble(schema, frame, usable, order, columns, number_labels, subject, ids, wave)

@@ -10,15 +10,26 @@ import pandas as pd
 
 from sklong._arrays import Array, run_starts
 from sklong._covariance.survey import Clusters, Replicates
+from sklong._data.attendance import attendance, check_common_waves
 from sklong._data.coding import Coding, Columns
 from sklong._data.targets import Target
-from sklong._data.waves import Grid
+from sklong._data.waves import Grid, is_even, is_scheduled
 from sklong._messages import count, listing, show
+from sklong._notes import warn
+from sklong.exceptions import DataWarning
 
 MAIN = "formula"  # the name of the main coding
 
 
-class Schema(TypedDict):
+class _Flags(TypedDict, total=False):
+    repeats: bool  # a subject may have several rows at one wave
+    lagged: bool  # the model takes all steps between waves to be equally long
+    by_time: bool  # under a schedule, rows are ordered and told apart by their actual times, not by their waves
+    on_schedule: list[str]  # the codings that see planned times in the time column
+    weighted: bool  # fit had unequal sample_weight
+
+
+class Schema(_Flags):
     """What fit learned about the layout of the data. Plain data: it is part of the stored format."""
 
     owner: str
@@ -49,11 +60,12 @@ class Panel:
     subject: Array  # codes 0, 1, ... in order
     ids: Array  # (subjects,) the id of each code
     wave: Array  # integers, except in prediction at times between two waves
-    new_times: Array | None = None  # in prediction; in fit the waves give them
+    new_times: Array | None = None  # in prediction and under a schedule; otherwise the waves give them
     y: Array = field(default_factory=lambda: np.empty((0, 0)))  # (rows, responses), NaN for an empty cell
     weight: Array | None = None  # positive, with mean 1
     household: Array | None = None  # (subjects,) codes 0, 1, ...
     survey: Clusters | Replicates | None = None
+    warned_of_times: bool = False  # of stray times or uneven steps
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -78,6 +90,7 @@ class Panel:
 
     @property
     def time(self) -> Array:
+        """Actual times, also under a schedule."""
         return self.schema["grid"]["times"][self.wave] if self.new_times is None else self.new_times
 
     @property
@@ -114,11 +127,18 @@ class Panel:
             )
 
     def require_common_waves(self, model: str, most: int | None = None) -> None:
-        """Refuse times that subjects do not share, and more than `most` waves, for a model that counts waves."""
-        same = self.subject[1:] == self.subject[:-1]
-        longest = int(np.diff(self.starts).max())
-        adjacent = int((np.diff(self.wave)[same] == 1).sum())
-        check_common_waves(self.schema["grid"], longest, int(same.sum()), adjacent, model, most)
+        """For a model that counts waves: refuse unshared times and more than `most` waves, and warn of stray times."""
+        gaps = np.diff(self.wave)[self.subject[1:] == self.subject[:-1]]
+        self.warned_of_times = check_common_waves(
+            self.schema["grid"],
+            int(np.diff(self.starts).max()),
+            int(np.count_nonzero(gaps)),
+            int((gaps == 1).sum()),
+            model,
+            most,
+            lambda: attendance(self.subject, self.wave),
+            self.schema.get("lagged", False),
+        )
 
     def require_known_waves(self, model: str) -> None:
         """In prediction: refuse a time before the first wave or between two, where `model` has no estimate."""
@@ -132,17 +152,13 @@ class Panel:
             )
 
 
-def check_common_waves(grid: Grid, longest: int, steps: int, adjacent: int, model: str, most: int | None) -> None:
-    """`steps` counts pairs of a subject's successive rows, and `adjacent` those of them one wave apart."""
-    n_waves = len(grid["times"])
-    if n_waves > 2 * longest and adjacent < 0.25 * steps:
-        raise ValueError(
-            f"Time {grid['name']!r} looks continuous: it has {n_waves:,} distinct values, such as "
-            f"{listing(grid['labels'][1:4])}, and no subject has more than {longest}. But {model} needs waves that "
-            'subjects share. Use GEE or QLS with corr="markov", which works on elapsed time, or give a visit number.'
-        )
-    if most is not None and n_waves > most:
-        raise ValueError(
-            f"Time {grid['name']!r} has {n_waves:,} waves, and the limit for {model} is {most:,}. Group the times, or "
-            'use GEE or QLS with corr="ar1", "markov" or "exchangeable", which have no limit.'
+def warn_uneven(panel: Panel, consequence: str) -> None:
+    """Warn of uneven steps, unless `require_common_waves` has. `consequence` follows "but", and ends with a cure."""
+    grid = panel.schema["grid"]
+    if not panel.warned_of_times and not is_even(grid):
+        skipped = "" if is_scheduled(grid) else " If everybody skipped a wave, list all waves in schedule=[...]."
+        warn(
+            f"The waves of {grid['name']!r} are unevenly spaced ({listing(grid['labels'])}), but "
+            f"{consequence}{skipped}",
+            DataWarning,
         )

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array
@@ -14,8 +15,9 @@ from sklong._data.design import design_columns, read_design
 from sklong._data.formulas import formula_columns
 from sklong._data.frames import as_column, as_frame, column, locate
 from sklong._data.ids import read_ids, refuse_empty
-from sklong._data.keys import key_column, positions_within, sort_order
+from sklong._data.keys import key_column, positions_within, sort_order, warn_if_shuffled
 from sklong._data.panel import MAIN, Panel, Schema
+from sklong._data.repeats import count_repeats, report_repeats
 from sklong._data.rows import (
     RESPONSE,
     assemble,
@@ -25,9 +27,10 @@ from sklong._data.rows import (
     stacked_by_response,
     with_outcomes,
 )
-from sklong._data.waves import Grid, fit_grid
+from sklong._data.schedule import at_planned_times, codings_on_schedule, fit_waves, require_time
+from sklong._data.waves import Grid, fit_grid, has_spacing
 from sklong._data.weights import per_group, read_weights, require_subject_weights
-from sklong._messages import count, show
+from sklong._messages import count, listing, show
 from sklong._notes import note, warn
 from sklong.exceptions import DataWarning
 
@@ -55,6 +58,11 @@ class Spec:
     design: Any = None
     dependence: str | None = None  # what ties a subject's rows together, such as "corr='ar1'"; None if nothing does
 
+    @property
+    def timed(self) -> bool:
+        """Whether dependence is a function of the time elapsed."""
+        return self.dependence == "corr='markov'"
+
 
 def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, time: Any = None) -> Panel:
     """The panel to fit on, with the schema that it defines."""
@@ -71,8 +79,6 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     id_column = key_column(frame, roles.get("subject"), groups, "groups")
     time_column = key_column(frame, roles.get("time"), time, "time")
     subject, ids = code_subjects(id_column, len(frame))
-    grid, wave = _training_waves(subject, time_column)
-    order = sort_order(subject, wave, id_column, time_column)
 
     unit, unit_ids, unit_name = subject, ids, "subject"
     if "household" in roles:
@@ -81,11 +87,13 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         cure = "Use each subject's household at entry."
         per_group(series, unit, subject, ids, "subject", f"The household column {show(series.name)}", cure)
     weight, survey = read_design(spec.design, design, frame, unit, unit_ids, unit_name) if spec.design else (None, None)
+    given = None
     if sample_weight is not None:
         given = read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
         weight = given if weight is None else weight * given
         if isinstance(survey, Replicates):
             survey = replace(survey, weights=survey.weights * given[:, None])
+    grid, wave, times, order = _place_rows(spec, subject, id_column, time_column, weight)
 
     complete = complete_rows(frame, needed_columns(used, number_labels, spec.by_response), spec.missing)
     usable, empty_cells = with_outcomes(outcomes, complete, spec.missing)
@@ -94,12 +102,12 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     if empty_cells:
         note(f"Dropped {count(empty_cells, 'missing cell')} of y.")
     if weight is not None:
-        if spec.dependence is not None and usable.any():
-            every = (each[usable] for each in (weight, *(survey.weights.T if isinstance(survey, Replicates) else ())))
-            require_subject_weights(every, unit[usable], unit_ids, unit_name, spec.dependence)
         if (zero := usable & (weight == 0)).any():
             note(f"Left out {count(int(zero.sum()), 'row')} with weight 0.")
             usable = usable & ~zero
+        if spec.dependence is not None and usable.any():
+            every = (each[usable] for each in (weight, *(survey.weights.T if isinstance(survey, Replicates) else ())))
+            require_subject_weights(every, unit[usable], unit_ids, unit_name, spec.dependence)
     if not usable.any():
         raise ValueError("No row is left once those with an empty value or weight 0 are left out. Check X and y.")
 
@@ -107,10 +115,15 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     target = targets.fit_target(outcomes, spec.target, spec.categories)
     codings: dict[str, Coding] = {}
     columns: dict[str, Columns] = {}
+    formulas = {**spec.formulas, MAIN: spec.formula}
+    on_schedule = [] if spec.schedule is None else codings_on_schedule(kept_frame, roles.get("time"), used, formulas)
     for name, labels in used.items():
-        source = stacked_by_response(kept_frame, labels, target["names"]) if spec.by_response else kept_frame
-        formula, intercept = (spec.formula, spec.fit_intercept) if name == MAIN else (spec.formulas[name], True)
-        codings[name], columns[name] = fit_coding(source, labels, formula, bool(intercept))
+        source = at_planned_times(kept_frame, roles["time"], grid) if name in on_schedule else kept_frame
+        if spec.by_response:
+            source = stacked_by_response(source, labels, target["names"])
+        codings[name], columns[name] = fit_coding(
+            source, labels, formulas[name], name != MAIN or bool(spec.fit_intercept)
+        )
     if not codings[MAIN]["terms"]:
         raise ValueError(
             "The model has no term: X has no covariate, and there is no intercept. Set fit_intercept=True."
@@ -130,11 +143,24 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         by_response=spec.by_response,
         grid=grid,
         target=target,
+        repeats=spec.repeats,
+        lagged=spec.lagged,
+        by_time=spec.timed and spec.schedule is not None,
+        on_schedule=on_schedule,
+        weighted=given is not None and bool(np.ptp(given[complete]) > 0),
     )
     panel = assemble(schema, frame, usable, order, columns, number_labels, subject, ids, wave)
     panel.y = targets.encode(target, outcomes)
     if order is not None:
         panel.y = panel.y[panel.order]
+    if times is not None:
+        panel.new_times = times[panel.rows]
+    if spec.repeats and id_column is not None and time_column is not None:
+        report_repeats(
+            count_repeats(panel.subject, panel.wave, panel.order, [kept_frame, outcomes]),
+            id_column.name,
+            time_column.name,
+        )
     if weight is not None:
         panel.weight = weight[panel.rows] / weight[panel.rows].mean()
     first = panel.rows[panel.starts[:-1]]
@@ -181,8 +207,36 @@ def covariate_labels(
     return {MAIN: main} | extra
 
 
-def _training_waves(subject: Array, time_column: pd.Series | None) -> tuple[Grid, Array]:
-    if time_column is None:
-        return fit_grid(pd.Series(positions_within(subject), name="row order"))
-    refuse_empty(time_column, "time")
-    return fit_grid(time_column)
+def _place_rows(
+    spec: Spec, subject: Array, ids: pd.Series | None, time: pd.Series | None, weight: Array | None
+) -> tuple[Grid, Array, Array | None, Array | None]:
+    """The grid, each row's wave and any actual time, and the order of the rows. Those with weight 0 have no say."""
+    require_time(spec.schedule, time is not None)
+    if time is not None:
+        refuse_empty(time, "time")
+    if weight is not None and weight.any() and not weight.all():
+        rows = np.flatnonzero(weight)
+        ids, time = (None if key is None else key.iloc[rows] for key in (ids, time))
+        grid, wave, times, order = _place_rows(spec, subject[rows], ids, time, None)
+        source = np.maximum(np.cumsum(weight > 0) - 1, 0)
+        return grid, wave[source], None if times is None else times[source], None if order is None else rows[order]
+    if time is None:
+        if ids is not None and spec.dependence is not None and not spec.repeats:
+            warn_if_shuffled(subject, ids.name, spec.dependence)
+        grid, wave, times = *fit_grid(pd.Series(positions_within(subject), name="row order")), None
+    else:
+        grid, wave, times = fit_waves(time, spec.schedule)
+        warn_no_spacing(spec, grid)
+    rank = pd.factorize(times, sort=True)[0] if spec.timed and times is not None else wave
+    return grid, wave, times, sort_order(subject, rank, ids, time, spec.repeats)
+
+
+def warn_no_spacing(spec: Spec, grid: Grid) -> None:
+    """For a model of elapsed time on labels that have only an order."""
+    if spec.timed and not has_spacing(grid) and len(grid["times"]) > 2:
+        warn(
+            f"Time {grid['name']!r} holds labels ({listing(grid['labels'])}) that do not say how far apart the visits "
+            f"are, so {spec.dependence} takes them as equally spaced. Give the times as numbers or dates, or use "
+            'corr="ar1", which counts waves.',
+            DataWarning,
+        )

@@ -1,6 +1,5 @@
-"""Times of any kind as numbers, and the grid of waves that they fall on."""
+"""The grid of waves that times fall on."""
 
-import re
 from typing import Any, TypedDict
 
 import numpy as np
@@ -8,108 +7,129 @@ import pandas as pd
 from pandas.api import types
 
 from sklong._arrays import Array
-from sklong._data.values import is_categorical, is_numeric
+from sklong._data.dates import as_dates, days_like
+from sklong._data.times import as_numbers, differ_by_rounding, distinct_times, is_dates, is_text, plain, try_reading
+from sklong._data.values import is_categorical
 from sklong._messages import listing, show
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
-_NUMBERED = re.compile(r"(\D*?)((?:(?<![\w.])-)?\d+(?:\.\d\d?)?)(\D*)")
-_DAY = pd.Timedelta(days=1)
+
+class _Extras(TypedDict, total=False):
+    formats: list[str]  # of dates written as text
+    category_times: Array  # for "labels" whose text gives their spacing: the time of each category
+    planned_times: Array  # the whole schedule; `times` stops at the last wave that has a row
+    planned_labels: pd.Index
 
 
-class Grid(TypedDict):
+class Grid(_Extras):
     """The waves seen in fit."""
 
     name: str
     kind: str  # what the times were: "numbers", "dates", "durations", "labels", "periods of ...", "text like ..."
     times: Array  # increasing; dates and durations count days
     labels: pd.Index  # the same, as the user wrote them
-    categories: list[Any]  # for "labels": all categories in order, a time being a position among them
+    categories: list[Any]  # for "labels": all categories in order, a time being by default a position among them
+
+
+def is_scheduled(grid: Grid) -> bool:
+    return "planned_times" in grid
+
+
+def planned_waves(grid: Grid) -> tuple[pd.Index, Array]:
+    """The labels and times of all waves: the whole schedule if there is one, otherwise the grid's own."""
+    return grid.get("planned_labels", grid["labels"]), grid.get("planned_times", grid["times"])
 
 
 def fit_grid(series: pd.Series) -> tuple[Grid, Array]:
     """The grid of a time column with no empty value, and each row's wave."""
     name = str(series.name)
-    categories: list[Any] = []
     if is_categorical(series) and series.cat.ordered:
-        codes, labels = series.cat.codes.to_numpy(), series.cat.categories
-        kind, times = "labels", np.arange(len(labels), dtype=float)
-        if labels.is_monotonic_increasing and types.infer_dtype(labels) not in ("string", "mixed", "interval"):
-            kind, times = _as_numbers(labels, name)
-        else:
-            categories = labels.tolist()
-        used = slice(codes.min(), int(codes.max()) + 1)  # unused categories count only between used ones
-        grid = Grid(name=name, kind=kind, times=times[used], labels=labels[used], categories=categories)
-        return grid, codes.astype(np.int32) - used.start
-    codes, labels = _factorize(series)
-    kind, values = _as_numbers(labels, name)
+        return _ordered_grid(series, name)
+    codes, labels = distinct_times(series)
+    kind, values, formats = as_numbers(labels, name)
     times, first, wave = np.unique(values, return_index=True, return_inverse=True)
-    grid = Grid(name=name, kind=kind, times=times, labels=labels[first], categories=categories)
+    if kind == "numbers" and (merged := differ_by_rounding(times[:-1], times[1:], times)).any():
+        group = np.r_[0, np.cumsum(~merged)]
+        commonest = np.lexsort((-np.bincount(wave[codes]), group))[np.r_[True, ~merged]]
+        times, first, wave = times[commonest], first[commonest], group[wave]
+    grid = Grid(name=name, kind=kind, times=times, labels=labels[first], categories=[])
+    if formats:
+        grid["formats"] = formats
     return grid, wave.astype(np.int32)[codes]
+
+
+def _ordered_grid(series: pd.Series, name: str) -> tuple[Grid, Array]:
+    codes, labels = series.cat.codes.to_numpy(), series.cat.categories
+    used = slice(codes.min(), int(codes.max()) + 1)  # unused categories count only between used ones
+    if labels.is_monotonic_increasing and types.infer_dtype(labels) not in ("string", "bytes", "mixed", "interval"):
+        kind, times, _ = as_numbers(labels, name)
+        grid = Grid(name=name, kind=kind, times=times[used], labels=labels[used], categories=[])
+    else:
+        distinct_times(series)  # refuses blanks
+        labels = plain(labels)
+        spacing = _spacing(labels, name)
+        times = np.arange(len(labels), dtype=float) if spacing is None else spacing
+        grid = Grid(name=name, kind="labels", times=times[used], labels=labels[used], categories=labels.tolist())
+        if spacing is not None:
+            grid["category_times"] = spacing
+    return grid, codes.astype(np.int32) - used.start
+
+
+def _spacing(labels: pd.Index, name: str) -> Array | None:
+    """The times that ordered text labels spell, if those are in the same order."""
+    reading = try_reading(labels, name) if is_text(labels) else None
+    return reading.values if reading is not None and (np.diff(reading.values) > 0).all() else None
+
+
+def has_spacing(grid: Grid) -> bool:
+    """Whether the times say how far apart the waves are, and not only their order."""
+    return grid["kind"] != "labels" or "category_times" in grid
 
 
 def read_times(grid: Grid, series: pd.Series) -> Array:
     """New times on the scale of the grid."""
-    codes, labels = _factorize(series)
+    codes, labels = distinct_times(series)
     if grid["kind"] == "labels":
-        known = grid["categories"]
-        if is_categorical(series) and series.cat.ordered and known[-1] in (given := series.cat.categories.tolist()):
-            known = known + [label for label in given[given.index(known[-1]) :] if label not in known]
-        times = pd.Index(known, dtype=object).get_indexer(labels.astype(object))
-        if (times < 0).any():
-            raise ValueError(
-                f"Time {grid['name']!r} holds {show(labels[np.argmax(times < 0)])}, which is not among the ordered "
-                f"categories seen in fit ({listing(known)}). Give an ordered categorical that lists every wave."
-            )
-        return times.astype(float)[codes]
-    kind, times = _as_numbers(labels, grid["name"])
-    if kind != grid["kind"]:
+        return _label_times(grid, series, labels)[codes]
+    fitted, known = planned_waves(grid)
+    if grid["kind"] == "dates" and is_dates(labels):
+        return days_like(as_dates(labels), fitted, known)[codes]
+    kind, times, _ = as_numbers(labels, grid["name"], grid["kind"], grid.get("formats"))
+    if kind != grid["kind"] and not (kind == "numbers" and is_scheduled(grid) and fitted.dtype.kind in "iuf"):
         raise ValueError(
             f"Time {grid['name']!r} held {grid['kind']} in fit, but now holds {kind}, such as {show(labels[0])}. "
             "Convert it as it was for fit."
         )
+    if kind == "numbers":
+        closest = known[nearest(known, times)]
+        times = np.where(differ_by_rounding(closest, times, known), closest, times)
     return times[codes]
 
 
-def _factorize(series: pd.Series) -> tuple[Array, pd.Index]:
-    codes, labels = pd.factorize(series)
-    if isinstance(labels.dtype, pd.CategoricalDtype):
-        labels = labels.categories[labels.codes]
-    if labels.dtype == object or isinstance(labels.dtype, pd.ArrowDtype):
-        labels = pd.Index(labels.tolist())
-    return codes, labels
+def _label_times(grid: Grid, series: pd.Series, labels: pd.Index) -> Array:
+    known = grid["categories"]
+    given = plain(series.cat.categories).tolist() if is_categorical(series) and series.cat.ordered else []
+    if known[-1] in given:
+        known = known + [label for label in given[given.index(known[-1]) :] if label not in known]
+    position = pd.Index(known, dtype=object).get_indexer(labels.astype(object))
+    if (position < 0).any():
+        raise ValueError(
+            f"Time {grid['name']!r} holds {show(labels[np.argmax(position < 0)])}, which is not among the ordered "
+            f"categories seen in fit ({listing(known)}). Give an ordered categorical that lists every wave."
+        )
+    if (times := grid.get("category_times")) is None:
+        return position.astype(float)
+    if extra := len(known) - len(times):
+        spelled = _spacing(pd.Index(known), grid["name"])
+        if spelled is not None and np.array_equal(spelled[: len(times)], times):
+            return spelled[position]
+        step = times[-1] - times[-2] if len(times) > 1 else 1.0
+        times = np.r_[times, times[-1] + step * np.arange(1, extra + 1)]
+    return times[position]
 
 
-def _as_numbers(labels: pd.Index, name: str) -> tuple[str, Array]:
-    if is_numeric(pd.Series(labels)):
-        values = labels.to_numpy(dtype=float)
-        if np.isinf(values).any():
-            raise ValueError(f"Time {name!r} holds infinity. Correct those rows or leave them out.")
-        return "numbers", values
-    if isinstance(labels, pd.PeriodIndex):
-        return f"periods of {labels.freqstr}", labels.asi8.astype(float)
-    if isinstance(labels, pd.TimedeltaIndex):
-        return "durations", (labels / _DAY).to_numpy(dtype=float)
-    texts = [str(label).strip() for label in labels] if types.infer_dtype(labels) == "string" else []
-    if texts and all(_ISO_DATE.fullmatch(text) for text in texts):
-        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
-        labels = labels if dates.hasnans else dates
-    if isinstance(labels, pd.DatetimeIndex) or types.infer_dtype(labels) in ("date", "datetime"):
-        dates = pd.DatetimeIndex(labels)
-        if dates.tz is not None:  # calendar days stay whole across a change of clocks
-            dates = dates.tz_localize(None) if dates.is_normalized else dates.tz_convert(None)
-        return "dates", ((dates - pd.Timestamp(0)) / _DAY).to_numpy(dtype=float)
-    parts = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
-    if parts and len(parts) == len(texts) and len({(part[1], part[3]) for part in parts}) == 1:
-        values = np.array([float(part[2]) for part in parts])
-        # With decimals, "2020.1" and "2020.10" may be months, and "1.10" may follow "1.9".
-        if len({len(part[2].partition(".")[2]) for part in parts} - {0}) <= 1:
-            prefix, suffix = parts[0][1], parts[0][3]
-            return (f"text like '{prefix}1{suffix}'" if prefix or suffix else "numbers"), values
-    raise ValueError(
-        f"Time {name!r} holds text whose order is ambiguous, such as {listing(labels, 3)}; it is never sorted by "
-        "alphabet. Convert it with pd.to_datetime(..., format=...) or pd.to_numeric, or give the order with "
-        "pd.Categorical(..., categories=[...], ordered=True)."
-    )
+def nearest(planned: Array, times: Array) -> Array:
+    """The position of the nearest of the increasing times `planned`; the earlier on a tie."""
+    return np.searchsorted(planned[:-1] + (0.5 + 1e-9) * np.diff(planned), times)
 
 
 def _regular_scale(grid: Grid, times: Array) -> Array:
@@ -127,6 +147,11 @@ def is_even(grid: Grid) -> bool:
     return any(_step(scale) is not None for scale in (grid["times"], _regular_scale(grid, grid["times"])))
 
 
+def gaps_between(grid: Grid) -> Array:
+    """The distances between successive waves, in calendar months where those fit."""
+    return np.diff(_regular_scale(grid, grid["times"]))
+
+
 def _step(times: Array) -> float | None:
     if len(times) < 2:
         return 1.0
@@ -138,7 +163,17 @@ def place(grid: Grid, times: Array) -> Array:
     """The wave of each time: an integer array, unless some time falls between two waves.
 
     Times outside the grid extend it: to the nearest step where it is even, otherwise by one wave per distinct time.
+    Under a schedule each time goes to the nearest planned one.
     """
+    if is_scheduled(grid):
+        return nearest(grid["planned_times"], times)
+    if (declared := grid.get("category_times")) is not None:  # each category is a wave, however far from the last
+        whole = Grid(name=grid["name"], kind="labels", times=declared, labels=grid["labels"], categories=[])
+        return _place(whole, times) - np.searchsorted(declared, grid["times"][0])
+    return _place(grid, times)
+
+
+def _place(grid: Grid, times: Array) -> Array:
     codes, values = pd.factorize(times)
     size = len(grid["times"])
     scale = _regular_scale(grid, np.concatenate([grid["times"], values]))
@@ -149,9 +184,9 @@ def place(grid: Grid, times: Array) -> Array:
         distance = np.abs(values[outside] - known[edge])
         order = np.argsort(distance)
         rank = np.arange(1.0, len(order) + 1)
-        nearest = rank if step is None else np.round(distance[order] / step)
+        steps = rank if step is None else np.round(distance[order] / step)
         beyond = np.empty(len(order))
-        beyond[order] = rank + np.maximum.accumulate(np.maximum(nearest - rank, 0))  # no two times share a wave
+        beyond[order] = rank + np.maximum.accumulate(np.maximum(steps - rank, 0))  # no two times share a wave
         waves[outside] = edge + sign * beyond
     whole = np.round(waves)
     return (whole.astype(np.int64) if (np.abs(waves - whole) < 1e-4).all() else waves)[codes]

@@ -9,10 +9,11 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
 from sklong._arrays import Array
+from sklong._data.attendance import warn_stray_times
 from sklong._data.frames import as_frame, locate
 from sklong._data.ids import id_ranks, read_ids, refuse_empty
 from sklong._data.keys import key_column
-from sklong._data.waves import fit_grid
+from sklong._data.schedule import fit_waves
 from sklong._messages import check_choice, check_number, count
 from sklong._public import public
 from sklong._storage import Stored
@@ -101,12 +102,11 @@ class GroupTimeSplit(Stored, BaseCrossValidator):
         keys = {role: key for role, key in (("subject", self.subject), ("time", self.time)) if key is not None}
         labels = {role: locate(frame, named, key, role) for role, key in keys.items()}
 
-        fold = (
-            None
-            if self.holdout == "future"
-            else self._folds(key_column(frame, labels.get("subject"), groups, "groups"))
-        )
-        wave = None if self.holdout == "subjects" else self._waves(key_column(frame, labels.get("time"), None, "time"))
+        subjects = key_column(frame, labels.get("subject"), groups, "groups")
+        fold = None if self.holdout == "future" else self._folds(subjects)
+        wave = None
+        if self.holdout != "subjects":
+            wave = self._waves(key_column(frame, labels.get("time"), None, "time"), subjects)
         for k in range(self.n_splits):
             train = test = np.ones(len(frame), dtype=bool)
             if fold is not None:
@@ -136,11 +136,13 @@ class GroupTimeSplit(Stored, BaseCrossValidator):
             rank = check_random_state(self.random_state).permutation(len(ids))[rank]
         return (rank % self.n_splits)[codes]
 
-    def _waves(self, series: pd.Series | None) -> Array:
+    def _waves(self, series: pd.Series | None, subjects: pd.Series | None) -> Array:
         if series is None:
             raise ValueError(f"holdout={self.holdout!r} needs times. Name the time column in time=.")
         refuse_empty(series, "time")
-        wave = fit_grid(series)[1]
+        grid, wave, _ = fit_waves(series, self.schedule)
+        subject = None if subjects is None else pd.factorize(subjects, use_na_sentinel=False)[0]
+        warn_stray_times(grid, wave, subject, type(self).__name__)
         needed = self.n_splits * self.test_size + self.gap + 1
         if wave.max() + 1 < needed:
             raise ValueError(

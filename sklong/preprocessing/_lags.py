@@ -74,7 +74,17 @@ class LagFeatures(TableTransformer):
         for lag in lags:
             check_number("lags", lag, 1, whole=True)
         frame, chosen = self._read_training(X, {"subject": self.subject, "time": self.time})
-        spec = Spec(type(self).__name__, self.subject, self.time, "1", True, "raise", dependence="LagFeatures")
+        spec = Spec(
+            type(self).__name__,
+            self.subject,
+            self.time,
+            "1",
+            True,
+            "raise",
+            self.schedule,
+            lagged=True,
+            dependence="LagFeatures",
+        )
         panel = read_training(spec, X, np.zeros(len(frame)))
         panel.require_common_waves("LagFeatures")
         self._schema, self._lagged = panel.schema, [(label, int(lag)) for label in chosen for lag in lags]

@@ -12,8 +12,9 @@ from sklong._base.units import with_units
 from sklong._covariance.units import Units
 from sklong._dask import partitions
 from sklong._dask.blocks import DaskBlocks
-from sklong._dask.reading import Plan, read_partition, survey
-from sklong._data.panel import Schema, check_common_waves
+from sklong._dask.reading import Plan, count_attendance, read_partition, survey
+from sklong._data.attendance import check_common_waves
+from sklong._data.panel import Schema
 from sklong._data.reading import warn_no_dependence
 from sklong._data.waves import fit_grid
 from sklong._models.gee.base import WAVE_LIMITS, MarginalEstimator
@@ -43,7 +44,16 @@ def fit(model: MarginalEstimator, X: Any, y: Any, sample_weight: Any, groups: An
     model._set_schema(schema, int(n_rows.sum()), int(n_subjects.sum()))
     if corr in WAVE_LIMITS:
         steps = model.n_rows_ - model.n_subjects_
-        check_common_waves(schema["grid"], longest.max(), steps, adjacent.sum(), f"corr={corr!r}", WAVE_LIMITS[corr])
+        check_common_waves(
+            schema["grid"],
+            longest.max(),
+            steps,
+            adjacent.sum(),
+            f"corr={corr!r}",
+            WAVE_LIMITS[corr],
+            partial(count_attendance, blocks),
+            spec.lagged,
+        )
     if model.n_rows_ == model.n_subjects_:
         warn_no_dependence(spec, schema["has_subject"])
     if corr != "independence" and getattr(model, "keep_history", False):
