@@ -1,0 +1,69 @@
+"""Fits that doubt themselves when they should, and only then."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+
+from sklong import GEEClassifier, GEERegressor, QLSRegressor
+from sklong.datasets import make_correlated_panel
+from sklong.exceptions import InferenceWarning
+from tests.cases import CASES, KEYS, panel
+from tests.support import close
+
+
+@pytest.mark.parametrize("cls", [GEERegressor, QLSRegressor])
+@pytest.mark.parametrize("corr", ["exchangeable", "ar1", "unstructured"])
+def test_a_covariate_that_carries_over(cls, corr):
+    df = make_correlated_panel(1500, 4, family="gaussian", corr="ar1", random_state=0)
+    df["dose"] = np.random.default_rng(0).normal(size=len(df))
+    y = df["y"] + df["dose"] + df.groupby("id")["dose"].shift(1, fill_value=0.0)
+    with pytest.warns(InferenceWarning, match=f"'dose' under corr='{corr}' is far from that under independence"):
+        cls(**KEYS, formula="x1 + x2 + dose", corr=corr).fit(df, y)
+
+
+@pytest.mark.parametrize("case", [c for c in CASES if hasattr(c.estimator, "tol")], ids=lambda case: case.name)
+@pytest.mark.filterwarnings("ignore")
+def test_a_few_subjects_with_most_of_the_weight(case):
+    if "GMM" in type(case.estimator).__name__:
+        case = type(case)(case.name, case.new(moments="III"), case.y)
+    X, y = case.data()
+    model = case.new().fit(X, y, sample_weight=np.where(X["id"] % 50 == 1, 40.0, 1.0))
+    assert any("effectively only" in note or "single subject all but" in note for note in model.summary().notes)
+
+
+def test_a_rare_exposure_and_a_very_long_subject():
+    df = panel(200)
+    with pytest.warns(InferenceWarning, match="Of the 200 subjects, effectively only 3 determine 'rare'"):
+        GEERegressor(**KEYS, formula="x1 + rare").fit(df.assign(rare=1.0 * (df["id"] <= 3)), df["real"])
+    ids, rng = np.r_[np.zeros(600, dtype=int), np.repeat(np.arange(1, 51), 4)], np.random.default_rng(0)
+    X = pd.DataFrame({"id": ids, "dose": rng.normal(size=800)})
+    with pytest.warns(InferenceWarning, match="determines? 'dose'"):
+        GEERegressor(subject="id", corr="exchangeable").fit(X, 0.7 * rng.normal(size=51)[ids] + rng.normal(size=800))
+
+
+def test_sound_panels_raise_no_doubt():
+    doubts = 0
+    for seed in range(100):
+        df = make_correlated_panel(
+            [20, 50, 120][seed % 3], 4, family="gaussian", corr="ar1", missed=0.1, random_state=seed
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            GEERegressor(**KEYS, formula="x1 + x2", corr="ar1").fit(df, df["y"])
+        doubts += any(warning.category is InferenceWarning for warning in caught)
+    assert doubts <= 2
+
+
+@pytest.mark.parametrize("link", ["log", "identity"])
+@pytest.mark.parametrize("corr", ["independence", "exchangeable"])
+@pytest.mark.filterwarnings("ignore")
+def test_a_risk_that_reaches_one(link, corr):
+    df = panel(60, missed=0).assign(treated=lambda df: df["id"] % 2)
+    event = np.maximum(df["event"], df["treated"])
+    with pytest.warns(ConvergenceWarning, match="fitted risk has reached 1.*poisson"):
+        model = GEEClassifier(**KEYS, formula="treated", link=link, corr=corr).fit(df, event)
+    assert not model.converged_
+    close(model.predict_proba(df)[:, 1], event.groupby(df["treated"]).transform("mean"), 1e-4)
