@@ -21,6 +21,7 @@ class CorrelationEstimate:
     correlation: Correlation
     fault: str | None = None  # why the raw estimate had to be repaired
     remark: str | None = None  # worth a line in the summary
+    fallback: bool = False  # it stands in for an estimate that does not exist here
 
 
 class CorrelationEstimator:
@@ -39,5 +40,5 @@ class CorrelationEstimator:
         raise NotImplementedError
 
     def resume(self, counts: Any) -> bool:
-        """Once the coefficients are solved: give up any stand-in, and say whether to solve again."""
+        """Once the coefficients are solved: say whether a fallback was being kept for good, and stop keeping it."""
         return False

@@ -189,6 +189,8 @@ class UnstructuredQLS(CorrelationEstimator):
         counts.failures += 1
         least = np.linalg.eigvalsh(own)[0]
         if least >= SINGULAR:
-            return CorrelationEstimate(Dense(own), remark=_FALLBACK)
+            return CorrelationEstimate(Dense(own), remark=_FALLBACK, fallback=True)
         fault = "it is singular, as when there are hardly more subjects than waves"
-        return CorrelationEstimate(Dense(to_correlation(own + (SINGULAR - least) * np.eye(len(own)))), fault, _FALLBACK)
+        return CorrelationEstimate(
+            Dense(to_correlation(own + (SINGULAR - least) * np.eye(len(own)))), fault, _FALLBACK, True
+        )
