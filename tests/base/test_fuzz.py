@@ -1,10 +1,14 @@
 """On random small panels, every fit gives finite numbers or a clear error."""
 
+import re
+import traceback
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import sklong
 from tests.cases import CASES, panel, predictions
 
 CHOICES = {
@@ -40,6 +44,17 @@ def awkward(seed):
     return df, rng
 
 
+def assert_ours(error, model, X, y):
+    """An error that sklong raised itself, of a public type, naming a column or an argument, with a cause and a cure."""
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    assert Path(sklong.__file__).parent in Path(origin.filename).parents and origin.line.startswith("raise"), error
+    assert type(error).__module__ in ("builtins", "sklong.exceptions"), type(error)
+    columns = [*X.columns, *(y.columns if y.ndim == 2 else [y.name])]
+    arguments = [name.rpartition("__")[2] for name in model.get_params()]
+    assert re.search(rf"'({'|'.join(columns)})['\[]|\b({'|'.join(arguments)})=", str(error)), error
+    assert ". " in str(error), error
+
+
 def attempt(case, seed):
     """Whether the panel could be fitted."""
     df, rng = awkward(seed)
@@ -53,7 +68,7 @@ def attempt(case, seed):
         except np.linalg.LinAlgError:
             raise
         except ValueError as error:
-            assert ". " in str(error), error  # a cause, then a cure
+            assert_ours(error, model, X, y)
             return False
         summary = model.summary()
         assert np.isfinite(summary.table["estimate"]).all()
