@@ -15,7 +15,15 @@ from pandas.api import types
 
 from sklong._arrays import Array
 from sklong._data import values
-from sklong._data.formulas import as_meant, makes_factor, may_pool_rows, most_terms, parse, wrapped_in_c
+from sklong._data.formulas import (
+    as_meant,
+    makes_factor,
+    may_pool_rows,
+    most_terms,
+    parse,
+    repeats_quoted_name,
+    wrapped_in_c,
+)
 from sklong._data.frames import column, first_row
 from sklong._data.labels import lowest_numbered, warn_blank, warn_near_duplicates
 from sklong._data.transforms import as_typed, context
@@ -155,6 +163,11 @@ def _require_repeatable(coding: Coding, frame: pd.DataFrame, columns: Columns) -
                 same = same and np.allclose(alone.offset, columns.offset[rows], rtol=1e-9, atol=0)
         except ValueError:
             same = False
+        if not same and any(coding["transforms"].values()) and any(map(repeats_quoted_name, coding["groups"])):
+            raise ValueError(
+                f"The formula {formula!r} uses a name between backticks twice in one term, where a transform cannot "
+                "remember it for the rows to predict. Rename the column so that it needs no backticks."
+            )
         if not same:
             raise ValueError(
                 f"The formula {formula!r} learns from all the rows, as x.mean() does, so it would mean something else "

@@ -1,7 +1,6 @@
 """Reading a formula's text: the columns that it names and the terms that it would make."""
 
 import re
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from typing import Any
@@ -121,9 +120,16 @@ def most_terms(parsed: Any, data: pd.DataFrame) -> int:
     return total
 
 
+def repeats_quoted_name(term: str) -> bool:
+    """formulaic gives the second use of a name between backticks a random alias, so a transform of it forgets."""
+    quoted = re.findall("`.+?`", term)
+    return len(quoted) > len(set(quoted))
+
+
 def may_pool_rows(term: str) -> bool:
     """Whether a term calls a method or function that might look at more than one row, or repeats a transform."""
-    if max(Counter(re.findall(r"\b(?:center|scale|standardize|poly|bs|ns|cr|cs|cc)\(", term)).values(), default=0) > 1:
+    stateful = re.findall(r"\b(?:center|scale|standardize|poly|bs|ns|cr|cs|cc)\(", term)
+    if len(stateful) > len(set(stateful)) or (stateful and repeats_quoted_name(term)):
         return True
     calls = re.findall(r"\.(\w+)\s*\(|\b(?:max|min|sum|len)\(", term)
     return any(not isinstance(getattr(np, name, None), np.ufunc) for name in calls)

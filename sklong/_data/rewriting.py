@@ -39,6 +39,8 @@ def rewrite(formula: str, holds: Callable[[str], str]) -> tuple[str, list[str]]:
     from formulaic.parser.algos.tokenize import tokenize
 
     text = respelled(formula)
+    if found := re.search(r"(?<![\w.])((?:as|is)\.\w+)\(", re.sub(_QUOTED, "", text)):  # R's, and no Python
+        raise ValueError(unknown_function(found[1], formula))
     try:
         typed = _pieces(iter(tokenize(text)), text)
         meant = _with_powers(typed, holds)

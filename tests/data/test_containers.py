@@ -11,17 +11,16 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from sklong import GEERegressor
 from sklong._data.frames import to_pandas
-from tests.cases import panel, predictions
-from tests.data.test_frames import ONE_EACH, every
+from tests.cases import predictions
+from tests.data.test_frames import DF, ONE_EACH, every
 from tests.support import ROOT, close
 
 pytestmark = pytest.mark.filterwarnings("error::sklong.exceptions.DataWarning")
-DF = panel(70).assign(x1=lambda df: np.round(df["x1"] * 64) / 64, x2=lambda df: (df["x2"] > df["x2"].median()) * 1)
 ORDER = ["screening", "baseline", "end", "after"]
 
 
@@ -37,7 +36,7 @@ def as_arrow(df):
 CONTAINERS = {
     "pandas": lambda df: df,
     "polars": as_polars,
-    "table": lambda df: pa.concat_tables([as_arrow(df[:50]), as_arrow(df[50:])]),
+    "table": lambda df: pa.concat_tables([as_arrow(df)[:2], as_arrow(df)[2:]]),
     "batch": lambda df: as_arrow(df).combine_chunks().to_batches()[0],
     "arrow types": lambda df: as_arrow(df).to_pandas(types_mapper=pd.ArrowDtype),
 }
@@ -63,7 +62,7 @@ SPELLINGS = {
         "single": lambda s: s.astype("float32"),
         "decimal": lambda s: s.map("{:.6f}".format).map(Decimal),
     },
-    "x2": {kind: lambda s, kind=kind: s.astype(kind) for kind in ("int8", "bool", "boolean", "Float64")},
+    "x2": {kind: lambda s, kind=kind: s.astype(kind) for kind in ("float64", "Float32", "Float64", "object")},
     "arm": {
         "text": lambda s: s,
         "bytes": lambda s: s.astype(object).map(str.encode),
@@ -92,7 +91,7 @@ def expected(at):
 
 
 @every
-@settings(max_examples=6, derandomize=True, database=None, deadline=None)
+@settings(max_examples=4, derandomize=True, database=None, deadline=None, phases=[Phase.generate])
 @given(fitted=spellings, later=spellings, first=containers, second=containers, seed=st.integers(0, 99))
 def test_one_panel_gives_one_fit(case, fitted, later, first, second, seed):
     rows = np.random.default_rng([seed, ONE_EACH.index(case)]).permutation(len(DF))

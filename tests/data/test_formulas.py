@@ -50,7 +50,7 @@ MEANT = {
     "factor(flag) + x^0.5": [DF["flag"], X**0.5],
     "arm^2": [DF["arm"] == "drug", DF["arm"] == "placebo"],
     "I(center(x) * (center(x) > 0))": [np.maximum(X - X.mean(), 0)],
-    "I(center(`a b`) * center(`a b`) * center(`a b`))": [(X - X.mean()) ** 3],
+    "I(center(x) * center(x) * center(x))": [(X - X.mean()) ** 3],
     "center(x)^2 + I(center(center(z)) * center(z))": [(X - X.mean()) ** 2, (Z - Z.mean()) ** 2],
 }
 
@@ -91,6 +91,7 @@ def test_arithmetic_that_is_not_done_is_told(formula):
         ("log(offset(x))", "term of its own"),
         ("offset(arm)", "column of numbers"),
         ("offset(x - x.mean())", "learns from all the rows"),
+        ("I(`a b` * center(`a b`))", "backticks twice.*Rename"),
         ("x / 10", r"I\(age / 10\)"),
         ("(x + z", "cannot be read"),
     ],
