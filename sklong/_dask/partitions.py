@@ -9,6 +9,8 @@ import pandas as pd
 from sklong._dask.parts import Parts
 from sklong._data.frames import check_alignment, column, is_lazy
 from sklong._messages import count
+from sklong._notes import warn
+from sklong.exceptions import DataWarning
 
 Y, WEIGHT, KEY, ROW = "__sklong_y", "__sklong_weight", "__sklong_subject", "__sklong_row"
 _ROWS = 2**40  # row numbers count from this multiple of the partition's number
@@ -27,9 +29,23 @@ def joined(X: Any, subject: Hashable | None, **columns: tuple[str, Any]) -> Any:
             )
         others[argument, label] = values
     meta = _join(X._meta, *(values._meta for values in others.values()), names=list(others), subject=subject)
-    return X.map_partitions(
+    frame = X.map_partitions(
         _join, *others.values(), names=list(others), subject=subject, meta=meta, enforce_metadata=False
     )
+    if others and _shuffles(frame) > _shuffles(X):
+        warn(
+            f"X and {' and '.join(argument for argument, _ in others)} do not come from the same shuffle (a merge, "
+            "set_index or sort), so their rows may be in different orders, and they are matched by position. Put them "
+            "in one frame, call its persist(), and take both from the result.",
+            DataWarning,
+        )
+    return frame
+
+
+def _shuffles(frame: Any) -> int:
+    """How many steps move rows between partitions. Each may leave them in another order every time it is computed."""
+    names = (type(step).__name__ for step in frame.optimize(fuse=False).expr.walk())
+    return sum(name.endswith(("Shuffle", "P2P")) for name in names)
 
 
 def _join(
@@ -60,6 +76,12 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
 
 def predicted(frame: Any, together: bool, predict: Callable[[pd.DataFrame], Any], empty: Any) -> Any:
     """A lazy array of predictions in the order of the rows. `empty` is the prediction for no rows."""
+    if _shuffles(frame):
+        warn(
+            "X comes from a shuffle (a merge, set_index or sort), so the order of its rows is not fixed, and these "
+            "predictions may not line up with its columns when those are computed. Call X = X.persist() first.",
+            DataWarning,
+        )
     if together and frame.npartitions > 1:
         meta = _numbered(frame._meta, predict, empty)
         moved = by_subject(frame).map_partitions(
