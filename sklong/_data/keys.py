@@ -73,10 +73,10 @@ def _look_shuffled(subject: Array) -> bool:
     n, sizes, order = len(subject), np.bincount(subject), np.argsort(subject, kind="stable")
     same = np.diff(subject[order]) == 0
     earlier, later = order[:-1][same], order[1:][same]
-    if len(earlier) < 20 or np.mean(later - earlier == 1) > 0.3:
+    if len(earlier) < 30 or np.mean(later - earlier == 1) > 0.3:
         return False
     distance = (later - earlier) * (sizes[subject[later]] + 1) / (n + 1)  # about exponential with mean 1, if shuffled
-    if distance.mean() < max(0.85, 1 - 2 / np.sqrt(len(distance))) or np.mean(distance < 0.2 * distance.mean()) < 0.06:
+    if distance.mean() < max(0.85, 1 - 2 / np.sqrt(len(distance))) or np.mean(distance < 0.2 * distance.mean()) < 0.075:
         return False
     # Rows listed wave by wave make few passes in which no subject comes twice.
     following = np.full(n, n)
