@@ -37,6 +37,7 @@ def _polars_column(column: Any) -> pd.Series:
     import narwhals as nw
 
     dtype = column.dtype
+    values: Any
     if dtype == nw.Enum:
         values = pd.Categorical(column.to_list(), column.to_native().dtype.categories.to_list(), ordered=True)
     elif dtype == nw.Categorical:
@@ -88,6 +89,6 @@ def without_arrow_types(data: Any) -> Any:
         for at in found:
             data.isetitem(at, without_arrow_types(data.iloc[:, at]))
     elif _needs_converting(getattr(data, "dtype", None)):
-        series = pd.Series(data)
+        series: Any = pd.Series(data)
         return _arrow_column(series.array.__arrow_array__()).set_axis(series.index).rename(series.name)
     return data
