@@ -100,7 +100,8 @@ class DichotomizedClassifier(Stored, MetaEstimatorMixin, ClassifierMixin, BaseEs
         _callers.warn_recoded_scores(self)
         self.__dict__.pop("estimators_", None)
         frame, self._named = as_frame(X)
-        self._columns, scores = list(frame.columns), targets.as_outcomes(y, frame)
+        self._columns: list[Any] = list(frame.columns)
+        scores = targets.as_outcomes(y, frame)
         if scores.shape[1] == 1:
             targets.check_single(y, scores, type(self).__name__)
         self._by = None if self.by is None or self.threshold is not None else locate(frame, self._named, self.by, "by")

@@ -61,8 +61,8 @@ def _container(value: Any) -> tuple[Any, ...] | None:
     if isinstance(value, pd.RangeIndex):
         return "range_index", value.start, value.stop, value.step, value.name
     if isinstance(value, pd.Index):
-        regular = isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex)
-        return "index", _values(value), value.name, value.freqstr if regular else None
+        freq = value.freqstr if isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex) else None
+        return "index", _values(value), value.name, freq
     return _extension(value) if isinstance(value, ExtensionArray) else None
 
 
@@ -118,7 +118,7 @@ def _scalar(value: Any) -> tuple[Any, ...] | None:
     if isinstance(value, dt.timedelta):
         return "timedelta", value.days, value.seconds, value.microseconds
     if isinstance(value, ExtensionDtype):
-        return "dtype", pd.array([], dtype=value)
+        return "dtype", pd.Series([], dtype=value).array
     return _zone(value) if isinstance(value, dt.tzinfo) else None
 
 
@@ -162,7 +162,8 @@ def _masked(values: Any, empty: Any) -> Any:
 def _strings(texts: Any, empty: Any, storage: str, nullable: bool) -> Any:
     """In the same storage if this installation has it."""
     texts = np.where(empty, np.nan, texts)
-    for choice in (storage, "python"):
+    choices: tuple[Any, ...] = (storage, "python")
+    for choice in choices:
         try:
             return pd.array(texts, pd.StringDtype(choice) if nullable else pd.StringDtype(choice, na_value=np.nan))
         except (ImportError, TypeError, ValueError):
@@ -178,7 +179,7 @@ def _arrow(known: Any, empty: Any, alias: str) -> Any:
     except ImportError:
         return pd.array(items.tolist())
     try:
-        dtype = pd.api.types.pandas_dtype(f"{alias}[pyarrow]") if "tz=" in alias else None
+        dtype: Any = pd.api.types.pandas_dtype(f"{alias}[pyarrow]") if "tz=" in alias else None
         kind = arrow.type_for_alias(alias) if dtype is None else dtype.pyarrow_dtype
     except (TypeError, ValueError):  # a type with parameters, which the values imply
         kind = None
@@ -210,7 +211,7 @@ _BUILD: dict[str, Callable[..., Any]] = {
     "index": _index,
     "categorical": pd.Categorical.from_codes,
     "zoned": lambda instants, zone: pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(zone).array,
-    "periods": lambda ordinals, name: pd.arrays.PeriodArray(ordinals, dtype=pd.api.types.pandas_dtype(name)),
+    "periods": lambda ordinals, name: pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(name)),
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "masked": _masked,
     "strings": _strings,

@@ -68,9 +68,9 @@ def fit_arguments(estimator: Any, **values: Any) -> dict[str, Any]:
         groups = values.pop("groups", None)
         own = {"groups": groups} if groups is not None and takes_groups(estimator.cv) else {}
         return fit_arguments(estimator.estimator, **values) | own
-    inner = getattr(estimator, "estimator", None)
-    if is_ours(estimator) and inner is not None and "groups" not in signature(estimator.fit).parameters:
-        return fit_arguments(inner, **values)  # a wrapper that hands its arguments on
+    wrapped = getattr(estimator, "estimator", None)
+    if is_ours(estimator) and wrapped is not None and "groups" not in signature(estimator.fit).parameters:
+        return fit_arguments(wrapped, **values)  # a wrapper that hands its arguments on
     return values if is_ours(estimator) else {}
 
 

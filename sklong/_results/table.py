@@ -15,7 +15,7 @@ def nested_index(labels: list[tuple[Any, ...]], names: list[str]) -> pd.MultiInd
     return pd.MultiIndex(levels, codes, names=names)
 
 
-def critical_value(level: float, df: float | None) -> float:
+def critical_value(level: float, df: float | Array | None) -> Any:
     if isinstance(level, bool) or not isinstance(level, int | float | np.floating) or not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
     return special.ndtri(0.5 + level / 2) if df is None else special.stdtrit(df, 0.5 + level / 2)

@@ -70,7 +70,7 @@ def outcome_names(model: Model) -> list[str]:
     target = model.schema["target"]
     return [
         label
-        for name, classes in zip(target["names"], target["classes"] or [()], strict=True)
+        for name, classes in zip(target["names"], target["classes"] or [np.empty(0)], strict=True)
         for label in ([f"{name} = {category}" for category in classes] if len(classes) > 2 else [name])
     ]
 

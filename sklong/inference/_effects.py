@@ -20,7 +20,7 @@ from sklong._results.table import exponentiated, nested_index, tidy
 from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import delta, outcome_names, predicted, read_rows
-from sklong.inference._terms import left_out
+from sklong.inference._estimable import unexplained
 
 Effect = Callable[[Array], Array]  # from parameters to (groups, outcomes)
 
@@ -90,7 +90,7 @@ def marginal_effects(
         share = weight / np.bincount(cell, weight)[cell]
     setting = _Setting(estimator, X, groups, time, used, cell, share, len(cells))
 
-    if model.null is None and len(gone := model.params.index[left_out(model)]):
+    if len(gone := model.params.index[unexplained(model)]):
         warn(
             f"The fit left out {listing(gone)}. The data do not determine any effect that involves these terms, and "
             "here they count as 0. Drop or merge them, and fit again.",
@@ -199,7 +199,7 @@ def _compared(mean: Effect, reference: Effect, kind: str) -> Effect:
 
 def _constant(series: pd.Series, value: Any) -> Any:
     if values.is_categorical(series) and value in series.cat.categories:
-        return pd.Categorical([value], dtype=series.dtype).repeat(len(series))
+        return pd.Categorical([value], series.cat.categories, series.cat.ordered).repeat(len(series))
     return value
 
 

@@ -24,6 +24,11 @@ def directions(model: Model) -> Array:
     return np.where((errors > 0) & (size < 1e-8 * np.maximum(size.max(axis=1, keepdims=True), 1e-3)), 0.0, null)
 
 
+def unexplained(model: Model) -> Array:
+    """The terms left out for which the fit gave no direction, as fits of format 1 did not."""
+    return left_out(model) & ~directions(model).any(axis=0)
+
+
 def moved_combinations(matrix: Array, null: Array) -> Array:
     """(directions, rows of weights): whether the combination changes along the direction."""
     return np.abs(null @ matrix.T) > 1e-7 * (np.abs(null) @ np.abs(matrix.T))
@@ -45,7 +50,8 @@ def moved_values(model: Model, null: Array, function: Callable[[Array], Array], 
 
 def in_interaction(model: Model, null: Array) -> Array:
     """For each direction, whether it involves an interaction, as an empty cell does."""
-    return null[:, [j for term in terms_of(model) if len(term.factors) > 1 for j in term.at]].any(axis=1)
+    at = [j for term in terms_of(model) if len(term.factors) > 1 for j in term.at]
+    return np.asarray(null[:, at].any(axis=1))
 
 
 def cause(model: Model, null: Array) -> str:
@@ -74,4 +80,4 @@ def undetermined(model: Model, null: Array, moved: Array) -> Array:
             "if what was left out has no effect. Drop or merge it, and fit again.",
             InferenceWarning,
         )
-    return moved[cell].any(axis=0)
+    return np.asarray(moved[cell].any(axis=0))

@@ -15,11 +15,11 @@ from sklong._results.table import chi_square_test, exponentiated, sigma_distance
 from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import ROUNDING, warn_rounding, warn_unconverged
-from sklong.inference._estimable import cause, directions, moved_combinations, undetermined
+from sklong.inference._estimable import cause, directions, moved_combinations, undetermined, unexplained
 from sklong.inference._terms import left_out, matching, terms_of
 
 
-def _weighted(model: Model, weights: Mapping[Any, Any]) -> Array:
+def _weighted(model: Model, weights: Mapping[Any, Any] | pd.Series) -> Array:
     row = np.zeros(len(model.params))
     for name, weight in weights.items():
         at = matching(model, name)
@@ -48,13 +48,12 @@ def _combinations(model: Model, weights: Any) -> tuple[Array, pd.Index]:
     return matrix.astype(float), pd.RangeIndex(len(matrix))
 
 
-def _moments(model: Model, matrix: Array, excused: Array | None = None) -> tuple[Array, Array]:
+def _moments(model: Model, matrix: Array, excused: Any) -> tuple[Array, Array]:
     """The estimates and covariance of linear combinations. In the rows `excused`, a term left out counts as 0."""
     warn_unconverged(model)
     if not matrix.any():
         raise ValueError("Every weight is 0, so there is nothing to estimate.")
-    if excused is not None:
-        matrix = np.where(excused[:, None] & left_out(model), 0.0, matrix)
+    matrix = np.where(excused[:, None] & left_out(model) & ~unexplained(model), 0.0, matrix)
     used, errors = matrix.any(axis=0), model.std_errors
     if (unknown := used & np.isnan(errors)).any():
         raise ValueError(
@@ -174,7 +173,7 @@ def wald_test(estimator: Any, terms: Any, value: Any = 0.0) -> pd.Series:
         raise ValueError(f"value must be one number, or one for each of the {len(matrix)} hypotheses.")
     null = directions(model)
     moved = moved_combinations(matrix, null)
-    estimate, covariance = _moments(model, matrix, ~moved.any(axis=0) if len(null) else None)
+    estimate, covariance = _moments(model, matrix, ~moved.any(axis=0))
     if moved.any():
         warn(
             f"{cause(model, null[moved.any(axis=1)])}. So the data do not determine all that is tested here, and the "
@@ -235,7 +234,7 @@ def contrast(estimator: Any, weights: Any, *, level: float = 0.95, exponentiate:
     """
     model = model_view(estimator)[0]
     matrix, index = _combinations(model, weights)
-    withheld, excused = np.zeros(len(matrix), dtype=bool), None
+    withheld = excused = np.zeros(len(matrix), dtype=bool)
     if len(null := directions(model)):
         moved = moved_combinations(matrix, null)
         withheld = undetermined(model, null, moved)

@@ -89,7 +89,7 @@ def forecasts(
 def class_order(final: Any, outcomes: pd.DataFrame, name: str) -> list[Any] | None:
     """The order that the user gave a response's classes, if any."""
     declared = targets.declared_categories(
-        getattr(final, "categories", None) if is_ours(final) else None, list(outcomes)
+        getattr(final, "categories", None) if is_ours(final) else None, list(outcomes.columns)
     )
     series = outcomes[name]
     ordered = values.is_categorical(series) and series.cat.ordered

@@ -1,6 +1,5 @@
 """What all displays share: matplotlib on demand, axes, and labels that stay text."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,7 @@ def axes_for(display: Any, ax: Any, size: tuple[float, float], n_panels: int | N
     return display.ax_
 
 
-def label_ticks(axis: Any, labels: Sequence[Any], positions: Any = None, most: int = 12) -> None:
+def label_ticks(axis: Any, labels: Any, positions: Any = None, most: int = 12) -> None:
     """Label at most `most` evenly chosen positions."""
     at = list(range(0, len(labels), -(-len(labels) // most)))
     texts = [plain(labels[j]).removesuffix(" 00:00:00") for j in at]

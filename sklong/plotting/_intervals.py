@@ -1,6 +1,6 @@
 """Forest plots: of coefficients, and of cross-validated scores."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,7 @@ class CoefficientsDisplay:
     ) -> "CoefficientsDisplay":
         """Plot a fit's summary. ``terms`` are names as in ``wald_test``; by default all but the intercepts."""
         model = model_view(estimator)[0]
-        table, plain_table = model.summary(level, exponentiate).table, model.summary(level).table
+        table, plain_table = model.summary(level, exponentiate).table, model.summary(level, False).table
         shown = table.index.get_level_values(-1) != "Intercept"
         if terms is not None:
             at = np.concatenate([matching(model, name) for name in (terms if isinstance(terms, list) else [terms])])
@@ -133,7 +133,7 @@ class ComparisonDisplay:
         """Draw on ``ax``, or on a new figure."""
         table, metric = self.table, self.metric or self.table.columns[0]
         check_choice("metric", metric, table.columns)
-        rows, labels = table.index.droplevel("prediction").to_flat_index().factorize()
+        rows, labels = cast(pd.MultiIndex, table.index).droplevel("prediction").to_flat_index().factorize()
         ax = _forest(self, ax, list(labels))
         for shift, (name, colour) in zip((-0.12, 0.12), COLOURS.items(), strict=True):
             own = table.index.get_level_values("prediction") == name

@@ -110,7 +110,7 @@ def _grid(size: int) -> list[Any]:
     return [figure.add_subplot(rows, columns, at + 1) for at in range(size)]
 
 
-def _draw(ax: Any, term: str, tests: pd.DataFrame, colours: dict[str, Any]) -> Any:
+def _draw(ax: Any, term: Any, tests: pd.DataFrame, colours: dict[str, Any]) -> Any:
     waves = pd.Index(tests["residual_wave"].unique())
     t, s = waves.get_indexer(tests["residual_wave"]), waves.get_indexer(tests["covariate_wave"])
     correlation = np.full((len(waves), len(waves)), np.nan)

@@ -121,9 +121,6 @@ def test_a_shuffled_dask_frame():
         model.predict(frame)
     held = frame.persist()
     close(model.predict(held).compute(), model.predict(held.compute()), 1e-12)
-    with pytest.warns(DataWarning) as caught:
-        model.fit(
-            rows.shuffle("id", shuffle_method="tasks"),
-            rows[["id", "real"]].assign(z=rows["real"] + 1).shuffle("id", shuffle_method="tasks")["z"],
-        )
-    assert any("same shuffle" in str(warning.message) for warning in caught)
+    other = rows.assign(z=rows["real"] + 1).shuffle("id")["z"]
+    with pytest.warns(DataWarning, match="not fixed"), pytest.warns(DataWarning, match="same shuffle"):
+        model.predict(rows.shuffle("id"), observed=other)

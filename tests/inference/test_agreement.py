@@ -4,7 +4,6 @@ import ast
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
@@ -23,12 +22,9 @@ def gee(formula, df=DF, **arguments):
     return GEERegressor(**KEYS, formula=formula).fit(df, df["real"], **arguments)
 
 
-def aliased(formula, df, null):
-    """A fit that leaves a term out, with the direction that is not determined worked out by hand."""
+def aliased(formula, df):
     with pytest.warns(DataWarning, match="collinear"):
-        model = gee(formula, df)
-    model._report.setdefault("null", pd.Series(null).reindex(model.params_.index, fill_value=0.0).to_numpy()[:, None])
-    return model
+        return gee(formula, df)
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +75,6 @@ def test_a_main_effect_beside_its_interaction():
 def test_effects_ask_for_the_weights_of_the_fit():
     weight = 1 + 8.0 * DF["drug"]
     model = gee("x1 * drug", sample_weight=weight)
-    model._schema.setdefault("weighted", True)
     with pytest.warns(InferenceWarning, match="sample_weight="):
         marginal_effects(model, DF, "x1")
     slope = np.average(model.params_["x1"] + model.params_["x1:drug"] * DF["drug"], weights=weight)
@@ -90,7 +85,7 @@ def test_effects_ask_for_the_weights_of_the_fit():
 def test_an_empty_cell(unit):
     df = DF.query("drug == 0 or visit > 0").assign(real=lambda df: unit * df["real"])
     first, last = (f"drug:C(visit)[T.{visit}]" for visit in (1, 2))
-    model = aliased("drug * C(visit)", df, {"drug": 1, first: -1, last: -1})
+    model = aliased("drug * C(visit)", df)
     means = df.groupby(["visit", "drug"])["real"].mean().unstack() / unit
     differences = means[1] - means[0]
     rows = {0: {"drug": 1}, 1: {"drug": 1, first: 1}, 2: {"drug": 1, last: 1}}
@@ -111,7 +106,7 @@ def test_an_empty_cell(unit):
 
 def test_a_cell_whose_column_is_all_zero():
     df = DF.query("drug == 0 or visit < 2")
-    model = aliased("drug * C(visit)", df, {"drug:C(visit)[T.2]": 1.0, "drug": 1e-17})
+    model = aliased("drug * C(visit)", df)
     assert contrast(model, {"drug": 1}).notna().all(axis=None)
     with pytest.warns(InferenceWarning, match="NaN"):
         assert marginal_effects(model, df, "drug", by="visit")["estimate"].isna().tolist() == [False, False, True]
@@ -119,7 +114,7 @@ def test_a_cell_whose_column_is_all_zero():
 
 def test_a_duplicated_column_keeps_its_number():
     df = DF.assign(twice=2 * DF["x1"])
-    model, plain = aliased("x1 + twice + x2", df, {"x1": -2, "twice": 1}), gee("x1 + x2")
+    model, plain = aliased("x1 + twice + x2", df), gee("x1 + x2")
     expected = contrast(plain, {"x1": 1})
     with pytest.warns(InferenceWarning, match="'twice'.*'x1'"):
         close(contrast(model, {"x1": 1}), expected, 1e-9)
