@@ -212,7 +212,7 @@ class _Calls(ast.NodeTransformer):
 def _terms(pieces: tuple[Piece, ...]) -> set[frozenset[str]]:
     from formulaic import Formula
 
-    parsed: Any = Formula(_joined(_with_calls(pieces, "")) or "1")
+    parsed: Any = Formula(_joined(_with_calls(pieces, "")).rstrip("+- ") or "1")
     return {frozenset(factor.expr for factor in term.factors) for term in parsed} - {frozenset("1")}
 
 

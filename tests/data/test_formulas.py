@@ -74,7 +74,9 @@ def test_a_stored_formula_is_not_rewritten():
     assert np.array_equal(matrix(apply_coding(coding, DF))[:, 0], X)
 
 
-@pytest.mark.parametrize("formula", ["x + x*x", "x:x", "arm:x:x", "x - z", "x - 50", "arm * (x - z)", "x / z^2"])
+@pytest.mark.parametrize(
+    "formula", ["x + x*x", "x:x", "arm:x:x", "x - z", "x - 50", "x^2 + -z", "arm * (x - z)", "x / z^2"]
+)
 def test_arithmetic_that_is_not_done_is_told(formula):
     with pytest.warns(DataWarning, match=r"In the formula .*rite I\("):
         coded(formula)
