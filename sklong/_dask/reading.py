@@ -28,7 +28,6 @@ from sklong._data.schedule import at_planned_times, codings_on_schedule, fit_wav
 from sklong._data.targets import without_blanks
 from sklong._data.waves import Grid, place, read_times
 from sklong._data.weights import read_weights, require_subject_weights
-from sklong._engine.blocks import Block
 from sklong._messages import count, listing
 from sklong._notes import note
 
@@ -217,6 +216,6 @@ def count_attendance(blocks: DaskBlocks) -> Attendance:
     return combined(blocks.collect(_attendance))
 
 
-def _attendance(block: Block) -> Attendance:
+def _attendance(block: Any) -> Attendance:
     n_rows, n_subjects = block.y.shape
     return attendance(np.repeat(np.arange(n_subjects), n_rows), np.broadcast_to(block.wave, block.y.shape).T.ravel())

@@ -136,7 +136,8 @@ def _warn_skipped(grid: Grid, model: str) -> bool:
     if len(gaps) < 2 or gaps.max() < 1.85 * gaps.min():  # two calendar months can be 1.9 times one
         return False
     long, short = (
-        f"from {show(grid['labels'][at])} to {show(grid['labels'][at + 1])}" for at in (gaps.argmax(), gaps.argmin())
+        f"from {show(grid['labels'][at])} to {show(grid['labels'][at + 1])}"
+        for at in (int(gaps.argmax()), int(gaps.argmin()))
     )
     warn(
         f"The waves of {grid['name']!r} are unevenly spaced: for {model} the step {long} counts as one lag, like the "

@@ -36,7 +36,7 @@ def distinct_times(series: pd.Series) -> tuple[Array, pd.Index]:
 
 def plain(labels: pd.Index) -> pd.Index:
     """Labels without a categorical or Arrow type, and with bytes as text."""
-    if isinstance(labels.dtype, pd.CategoricalDtype):
+    if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories[labels.codes]
     if labels.dtype == object or labels.dtype.kind == "S" or isinstance(labels.dtype, pd.ArrowDtype):
         labels = pd.Index([decoded(label) for label in labels.tolist()])

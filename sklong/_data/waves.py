@@ -113,7 +113,7 @@ def _label_times(grid: Grid, series: pd.Series, labels: pd.Index) -> Array:
     position = pd.Index(known, dtype=object).get_indexer(labels.astype(object))
     if (position < 0).any():
         raise ValueError(
-            f"Time {grid['name']!r} holds {show(labels[np.argmax(position < 0)])}, which is not among the ordered "
+            f"Time {grid['name']!r} holds {show(labels[position < 0][0])}, which is not among the ordered "
             f"categories seen in fit ({listing(known)}). Give an ordered categorical that lists every wave."
         )
     if (times := grid.get("category_times")) is None:

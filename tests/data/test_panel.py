@@ -74,7 +74,11 @@ def test_small_integers_do_not_overflow_in_a_formula():
 @pytest.mark.parametrize(
     ("change", "params", "message"),
     [
-        (lambda X: pd.concat([X.iloc[:-1], X.iloc[[5]]]), {}, r"repeat a subject and time: id=2 .* wave=\d.*drop"),
+        (
+            lambda X: pd.concat([X.iloc[:-1], X.iloc[[5]]]),
+            {"corr": "ar1"},
+            r"repeat a subject and time: id=2 .* wave=\d.*drop",
+        ),
         (lambda X: X.assign(id=X["id"].mask(X.index == 4)), {}, "subject column 'id' is empty.*row 4.*dropna"),
         (lambda X: X.assign(id=X["id"].astype(str).mask(X.index == 4, " ")), {}, "subject column 'id' is empty"),
         (lambda X: X.assign(wave=X["wave"].mask(X.index == 4)), {"missing": "drop"}, "time column 'wave' is empty"),
