@@ -1,6 +1,5 @@
 """Fitting a marginal mean model to blocks: under independence first, then with a working correlation."""
 
-from functools import partial
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,10 +19,6 @@ from sklong._structures.families import FAMILIES, NegativeBinomial
 from sklong._structures.links import LINKS
 
 START_TOL = 1e-3  # for the independence fit that a correlated one starts from
-HELD = (
-    "Estimating the correlation afresh at each step did not settle, so it was estimated once, at the coefficients that "
-    "the residuals' own correlation gives, and then held. Robust standard errors stay valid."
-)
 
 
 @dataclass(frozen=True)
@@ -116,7 +111,7 @@ def fit_marginal(
     if estimator is not None:
         counts = estimator.prepare(blocks)
 
-        def correlated(params: Array, held: CorrelationEstimate | None = None) -> Scoring:
+        def correlated(params: Array) -> Scoring:
             chi2, *sums = blocks.total(_residual_sums, model, params, estimator, counts)
             if not np.isfinite(chi2):
                 raise OutOfRange
@@ -124,17 +119,16 @@ def fit_marginal(
                 remark = "The model fits exactly, so there is no correlation to estimate."
                 estimate = CorrelationEstimate(Correlation(), remark=remark)
             else:
-                estimate = held or estimator.estimate(tuple(sums), counts, chi2 / divisor, lost)
+                estimate = estimator.estimate(tuple(sums), counts, chi2 / divisor, lost)
             faults.append(estimate.fault)
             here = evaluate(GEE(model, estimate.correlation), blocks, params, ridge)
             return replace(here, unit=chi2, detail=(estimate, here.unit))
 
         solution = run(correlated, solution.params, True, solution)
-        if estimator.resume(counts) and not (wanted := correlated(solution.params).detail[0]).fallback:
+        if estimator.resume(counts) and not correlated(solution.params).detail[0].fallback:
             again = run(correlated, solution.params, True, solution)
-            if not again.converged or again.scoring.detail[0].fallback:
-                again = run(partial(correlated, held=replace(wanted, remark=HELD)), solution.params, True, solution)
-            solution = replace(again, n_iter=solution.n_iter + again.n_iter) if again.converged else solution
+            if again.converged and not again.scoring.detail[0].fallback:
+                solution = replace(again, n_iter=solution.n_iter + again.n_iter)
     estimate, whitened_chi2 = solution.scoring.detail
     scales = solution.scoring.unit / divisor, whitened_chi2 / divisor
     return MarginalFit(model, solution, first, estimate, faults[0] if faults else None, *scales)
