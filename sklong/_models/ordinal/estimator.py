@@ -5,19 +5,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
 from sklong import _callers
 from sklong._arrays import Array
-from sklong._base.checks import FEW_SUBJECTS, check_solution, clustered_covariance, on_terms
+from sklong._base.correlations import dependence_on
 from sklong._base.predictors import JointClassifier, unsorted_classes
+from sklong._base.units import units_of
+from sklong._covariance.doubts import warn_far_from_independence
+from sklong._covariance.estimate import FEW_UNITS
 from sklong._data.design import SurveyDesign
 from sklong._data.panel import Panel
 from sklong._data.reading import Spec
+from sklong._engine.blocks import reweighted
+from sklong._engine.equations import Fit
 from sklong._messages import check_choice, check_flag
 from sklong._models.ordinal import labels, predicting, preparing
-from sklong._models.ordinal.fit import Fit, Problem, fit_ordinal, subject_scores
+from sklong._models.ordinal.equations import Independence, OrdinalBlock
+from sklong._models.ordinal.fit import Problem, closing_sums, fit_ordinal
 from sklong._models.ordinal.forecast import wave_matrices
 from sklong._models.ordinal.margins import MULTINOMIAL
 from sklong._notes import note, warn
@@ -191,6 +196,9 @@ class OrdinalGEEClassifier(JointClassifier):
                 'or "mixed", or leave it out.',
                 DataWarning,
             )
+        dependence = dependence_on(self.corr)
+        if self.household is not None and self.corr != "independence":  # members are matched by wave
+            dependence["repeats"] = False
         return replace(
             super()._spec(),
             target="nominal" if self.link == MULTINOMIAL else "ordinal",
@@ -198,75 +206,71 @@ class OrdinalGEEClassifier(JointClassifier):
             categories=self.categories,
             formulas={preparing.ASSOCIATION: self.association_formula if varies else None},
             household=self.household,
-            dependence=None if self.corr == "independence" else f"corr={self.corr!r}",
+            **dependence,
         )
 
-    def _fit(self, panel: Panel) -> None:
+    def _blocks(self, panel: Panel) -> list[OrdinalBlock]:
+        return preparing.cut_blocks(panel, self.link, self.corr)
+
+    def _fit(self, panel: Panel) -> Fit:
         if preparing.ASSOCIATION in panel.columns and len(panel.responses) == 1:
             raise ValueError("association_formula needs two or more responses, but y has one. Leave it out.")
         if self.categories is None and self.link != MULTINOMIAL:
             _callers.warn_recoded_order(self, panel.schema["target"]["classes"] or [])
-        weight = np.ones(len(panel)) if panel.weight is None else panel.weight
-        settings = (self.link, self.corr, self.association, self.df_correction, self.max_iter, self.tol)
-        problem, start, lost = preparing.prepare(panel, weight, *settings)
-        fit = fit_ordinal(problem, weight, start, report=iteration_log("Ordinal GEE", self.verbose))
-        solution, index = fit.solution, labels.parameter_index(panel.schema, self.link)
-        backs, kept = zip(*(response.reported() for response in problem.responses), strict=True)
-        back, names = block_diag(*backs), [f"{term} in {' = '.join(map(str, part))}" for *part, term in index]
-        converged = check_solution(solution, back, names, "the ordinal GEE fit")
-        labels.report_correlation(self.corr, fit)
-        if hazard := unsorted_classes(panel.schema["target"]):
+        preparing.check_size(panel, self.link, self.association)
+        corr, schema, units = self.corr, panel.schema, units_of(panel)
+        if corr in ("ar1", "unstructured") or (corr == "exchangeable" and preparing.correlated_members(panel, corr)):
+            panel.require_common_waves(f"corr={corr!r}" + " with household=" * (corr == "exchangeable"))
+        blocks = self._local_blocks(panel)
+        model, start, rank = preparing.mean_model(blocks, schema, self.link)
+        lost = rank if self.df_correction and units.n_rows > rank else 0
+        within = None if self.association == "independence" or len(model.responses) == 1 else self.association
+        structure = preparing.structure_of(blocks, schema, corr, lost)
+        problem = Problem(model, within, structure, units.n_rows, self.max_iter, self.tol)
+        found = fit_ordinal(blocks, problem, start, report=iteration_log("Ordinal GEE", self.verbose))
+        equations, params = found.equations, found.solution.params
+
+        labels.report_correlation(corr, found)
+        if hazard := unsorted_classes(schema["target"]):
             note(hazard)
-        own = None if fit.estimate is None else fit.estimate.own
-        self._state = predicting.State(link=self.link, corr=self.corr, association=fit.association, own=own)
-        scores, scale = self._last_pass(panel, problem, fit, weight)
+        association, correlation, scale = equations.association, equations.correlation, 1.0
+        if association is not None or self.cov_type != "robust":
+            squares, weight, *counts = blocks.total(closing_sums, equations, params)
+            scale = squares / weight / (1 - lost / units.n_rows)
+            if association is not None:
+                labels.report_association(association, panel.responses, *counts)
+        own = None if correlation is None else correlation.own
+        self._state = predicting.State(link=self.link, corr=corr, association=association, own=own)
+        self.association_ = labels.association_table(schema, association, preparing.association_terms(panel)[1])
+        self.alpha_ = None if corr == "unstructured" else _plain(own)
+        self.household_alpha_ = None if correlation is None else _plain(correlation.household)
 
         def refit(weight: Array) -> tuple[Array, bool]:
-            again = fit_ordinal(problem, weight, solution.params, after=fit).solution
-            return again.params, again.converged and again.free.shape == solution.free.shape
+            return fit.outcome(fit_ordinal(reweighted(blocks, weight), problem, params, near=found).solution)
 
-        bread, size = solution.bread(), max(response.size for response in problem.responses)
-        if self.cov_type == "model":
-            covariance, df, described = bread * scale / (1 - lost / len(panel)), None, "model-based"
-        else:
-            covariance, df, described = clustered_covariance(panel, scores @ bread, solution.params, refit, size)
-            units = panel.n_subjects if panel.household is None else panel.household.max() + 1
-            if panel.survey is None and units < FEW_SUBJECTS:
-                note(f"With under {FEW_SUBJECTS} independent units the robust standard errors tend to be too small.")
-        params = back @ solution.params
-        self.coef_, self.intercept_, self.thresholds_ = labels.linear_attributes(panel.schema, self.link, params)
-        self.association_ = labels.association_table(
-            panel.schema, fit.association, preparing.association_terms(panel)[1]
+        fit: Fit = Fit(
+            equations=equations,
+            blocks=blocks,
+            layout=model.layout,
+            solution=found.solution,
+            scale=scale,
+            n_coefficients=max(response.size for response in model.responses),
+            refit=refit,
         )
-        self.alpha_ = None if self.corr == "unstructured" else _plain(own)
-        self.household_alpha_ = None if fit.estimate is None else _plain(fit.estimate.household)
-        self._set_results(
-            index,
-            params,
-            on_terms(covariance, back, np.concatenate(kept), names, bread, solution.runaway),
-            title=type(self).__name__,
-            facts=self._facts(panel) | {"Std. errors": described},
-            link="logit" if self.link == MULTINOMIAL else self.link,
-            converged=converged,
-            n_iter=solution.n_iter,
-            df=df,
+        link = "logit" if self.link == MULTINOMIAL else self.link
+        self._set_fit(fit, units, what="the ordinal GEE fit", link=link, facts=self._facts(panel))
+        if self.cov_type == "robust" and units.survey is None and units.count < FEW_UNITS:
+            note(f"With under {FEW_UNITS} {units.name}s the robust standard errors tend to be too small.")
+        self.coef_, self.intercept_, self.thresholds_ = labels.linear_attributes(
+            schema, self.link, self.params_.to_numpy()
         )
-
-    def _last_pass(self, panel: Panel, problem: Problem, fit: Fit, weight: Array) -> tuple[Array, float]:
-        """Each subject's estimating function and the mean squared residual. Also keeps the history."""
-        scores, totals, history = np.zeros((panel.n_subjects, len(fit.solution.params))), np.zeros(4), []
-        for chunk, white in zip(problem.chunks, problem.whitenings(fit.solution.params, fit.association), strict=True):
-            w = weight[chunk.rows]
-            rows, parts = subject_scores(problem, fit, chunk, white, w)
-            scores[panel.subject[rows]] += parts
-            totals += [(white.residual**2 @ w).sum(), (white.seen @ w).sum(), white.n_bounded, white.n_shrunk]
-            if self.keep_history and problem.structure is not None:
-                history.append(predicting.remembered(self._state, white))
-        if history:
-            self._remember(panel, np.vstack(history)[np.argsort(np.concatenate([c.rows for c in problem.chunks]))])
-        if fit.association is not None:
-            labels.report_association(fit.association, panel.responses, preparing.codes(panel), *map(int, totals[2:]))
-        return scores, totals[0] / totals[1]
+        if structure is not None:
+            plain = replace(fit, equations=Independence(model), solution=found.independence)
+            warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), corr)
+            if self.keep_history:
+                rows, values = zip(*blocks.collect(predicting.history_of, self._state, equations, params), strict=True)
+                self._remember(panel, np.vstack(values)[np.argsort(np.concatenate(rows))])
+        return fit
 
     def _facts(self, panel: Panel) -> dict[str, str]:
         numbers = {"alpha": self.alpha_, "between members": self.household_alpha_}

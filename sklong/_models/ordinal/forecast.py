@@ -3,8 +3,8 @@
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.batching import rectangles
-from sklong._models.ordinal.chunks import CELLS, distinct_rows
+from sklong._engine.batching import rectangles, slices
+from sklong._models.ordinal.padding import CELLS, distinct_rows
 from sklong._models.ordinal.pooled import capped, loading
 from sklong._models.ordinal.serial import lagged
 from sklong._models.ordinal.whitening import Whitening
@@ -49,9 +49,8 @@ def blockwise_forecast(corr: str, own: Array, residual: Array, starts: Array, wa
     for _, block in rectangles(starts):
         length = len(block)
         position = np.repeat(np.arange(length), d)
-        step = max(CELLS // (length * d) ** 2, 1)
-        for at in range(0, block.shape[1] if length > 1 else 0, step):
-            rows = block[:, at : at + step].T
+        for at in slices(block.shape[1] if length > 1 else 0, CELLS // (length * d) ** 2):
+            rows = block[:, at].T
             values = residual[rows].reshape(len(rows), -1)
             waves = np.broadcast_to(np.arange(length), rows.shape) if corr == "exchangeable" else wave[rows]
             first, codes = distinct_rows(np.hstack([waves, np.isnan(values)]))

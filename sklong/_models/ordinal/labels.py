@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._arrays import Array
+from sklong._arrays import Array, spans
 from sklong._data.panel import MAIN, Schema
 from sklong._messages import count
 from sklong._models.ordinal.association import Association, pairs
-from sklong._models.ordinal.fit import Fit
+from sklong._models.ordinal.fit import OrdinalFit
 from sklong._models.ordinal.margins import MULTINOMIAL
 from sklong._notes import note, warn
 from sklong._results.table import nested_index
@@ -21,31 +21,25 @@ def _cut_names(schema: Schema) -> list[list[str]]:
     return [[f"{a}|{b}" for a, b in pairwise(classes)] for classes in schema["target"]["classes"] or []]
 
 
-def parameter_index(schema: Schema, link: str) -> pd.MultiIndex:
+def parameter_labels(schema: Schema, link: str) -> tuple[list[list[tuple[Any, ...]]], list[str]]:
+    """Each response's labels, and the names of their levels."""
     coding, target = schema["codings"][MAIN], schema["target"]
     if link == MULTINOMIAL:
         known = zip(target["names"], target["classes"] or [], strict=True)
-        labels = [(name, *rest) for name, classes in known for rest in product(classes[:-1].tolist(), coding["terms"])]
-        return nested_index(labels, ["response", "category", "term"])
+        labels = [list(product([name], classes[:-1].tolist(), coding["terms"])) for name, classes in known]
+        return labels, ["response", "category", "term"]
     slopes = coding["terms"][int(coding["intercept"]) :]
     named = zip(target["names"], _cut_names(schema), strict=True)
-    return nested_index([(name, term) for name, cuts in named for term in cuts + slopes], ["response", "term"])
+    return [[(name, term) for term in cuts + slopes] for name, cuts in named], ["response", "term"]
 
 
 def unpack(schema: Schema, link: str, params: Array) -> list[tuple[Array, Array]]:
     """Per response, the constants (cuts,) and the slopes (cuts or 1, terms) that make its predictors."""
-    coding, out, at = schema["codings"][MAIN], [], 0
-    skip, n_terms = int(coding["intercept"]), len(coding["terms"])
-    for classes in schema["target"]["classes"] or []:
-        cuts = len(classes) - 1
-        size = cuts * n_terms if link == MULTINOMIAL else cuts + n_terms - skip
-        own, at = params[at : at + size], at + size
-        if link == MULTINOMIAL:
-            table = own.reshape(cuts, n_terms)
-            out.append((table[:, 0] * skip, table[:, skip:]))
-        else:
-            out.append((own[:cuts], -own[None, cuts:]))
-    return out
+    skip, parts = int(schema["codings"][MAIN]["intercept"]), spans(list(map(len, parameter_labels(schema, link)[0])))
+    each = [(params[part], len(cuts)) for part, cuts in zip(parts, _cut_names(schema), strict=True)]
+    if link == MULTINOMIAL:
+        return [(table[:, 0] * skip, table[:, skip:]) for table in (own.reshape(cuts, -1) for own, cuts in each)]
+    return [(own[:cuts], -own[None, cuts:]) for own, cuts in each]
 
 
 def linear_attributes(schema: Schema, link: str, params: Array) -> tuple[Any, Any, Any]:
@@ -81,10 +75,11 @@ def association_table(schema: Schema, association: Association | None, terms: li
     return pd.Series(list(values.values()), index=nested_index(list(values), ["part", "term"]), name="estimate")
 
 
-def report_association(association: Association, names: list[str], y: Array, n_bounded: int, n_shrunk: int) -> None:
+def report_association(association: Association, names: list[str], n_bounded: int, n_shrunk: int, met: Array) -> None:
+    """`met` counts the rows that have each two responses."""
     for table, (j, k) in zip(association["tables"], pairs(len(names)), strict=True):
         both = f"{names[j]!r} and {names[k]!r}"
-        if not ((y[j] >= 0) & (y[k] >= 0)).any():
+        if not met[j, k]:
             note(f"No row has both {both}, so their association is set to 0.")
         elif association["kind"] == "covariates" and table.mean() < 0:
             warn(
@@ -94,23 +89,23 @@ def report_association(association: Association, names: list[str], y: Array, n_b
             )
     if not association["converged"]:
         warn(
-            "The association's own equations did not converge, so association_ holds no estimates. The coefficients "
+            "The association between responses did not converge, so do not report association_. The coefficients "
             "and their robust standard errors stay valid. Simplify association_formula.",
             CorrelationWarning,
         )
     if association["kind"] == "mixed" and not association["variance"]:
         note('The variance of the random effect is estimated as 0, so the fit is that of association="constant".')
     if n_bounded:
-        note(f"In {count(n_bounded, 'row')} the association was held to the bounds that the probabilities allow.")
+        note(f"In {count(n_bounded, 'row')} the association was cut to the most that the probabilities allow.")
     if n_shrunk:
-        note(f"In {count(n_shrunk, 'row')} the association was shrunk to keep the covariance well conditioned.")
+        note(f"In {count(n_shrunk, 'row')} the correlation between responses was shrunk, as it was nearly perfect.")
 
 
-def report_correlation(corr: str, fit: Fit) -> None:
-    if fit.estimate is not None and fit.estimate.faults:
-        cure = 'corr="exchangeable" allows more' if corr == "pooled" else "A simpler corr may be more efficient"
+def report_correlation(corr: str, fit: OrdinalFit) -> None:
+    if (correlation := fit.equations.correlation) is not None and correlation.faults:
+        cure = 'Try corr="exchangeable"' if corr == "pooled" else "A simpler corr may be more efficient"
         warn(
-            f"The {corr} estimate is not safely positive definite, and was repaired: {'; '.join(fit.estimate.faults)}. "
+            f"The {corr} correlation is invalid or nearly so, and was repaired: {'; '.join(correlation.faults)}. "
             f"Coefficients and robust standard errors stay valid. {cure}.",
             CorrelationWarning,
         )

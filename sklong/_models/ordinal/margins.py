@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from sklong._arrays import Array
 from sklong._engine.basis import Basis
+from sklong._engine.layout import Part
+from sklong._linalg import block_diagonal
 from sklong._structures.links import LINKS
 
 MULTINOMIAL = "multinomial"
@@ -48,8 +50,8 @@ class Margin:
         """(component, category, rows)."""
         size, root = len(self.mean), np.sqrt(self.mean)
         contrasts = -np.sqrt(2 / size) * np.cos(np.outer(np.arange(1, size), np.arange(size) + 0.5) * np.pi / size)
-        lean = contrasts @ root / (1 + root.sum(axis=0) * size**-0.5)
-        scores = lean[:, None] * -(root + size**-0.5)
+        offset = contrasts @ root / (1 + root.sum(axis=0) * size**-0.5)
+        scores = offset[:, None] * -(root + size**-0.5)
         scores += contrasts[:, :, None]
         scores /= root
         return scores
@@ -78,7 +80,7 @@ class Margin:
 
     def residual(self, y: Array) -> Array:
         """(component, rows) for category codes."""
-        return self.scores[:, y, np.arange(len(y))]
+        return self.scores.reshape(len(self.eta), -1).take(y.astype(np.intp) * len(y) + np.arange(len(y)), axis=1)
 
     def change(self, residual: Array) -> Array:
         """The change of probabilities that a whitened residual stands for."""
@@ -133,20 +135,20 @@ class Response:
         margin = self.margin(params, x)
         mean, weight = margin.mean, weight * (y >= 0)
         seen = y == np.arange(len(mean))[:, None]
-        chance = mean[y, np.arange(len(y))]
+        chance = mean.take(y.astype(np.intp) * len(y) + np.arange(len(y)))
         if self.link == MULTINOMIAL:
             spread = (mean[:-1, None] * (x * np.sqrt(weight))).reshape(self.size, -1)
             own = np.split(spread @ (x * np.sqrt(weight)).T, self.n_cuts)
-            score, information = (((seen - mean)[:-1] * weight) @ x.T).ravel(), block_diag(*own) - spread @ spread.T
+            score, information = (((seen - mean)[:-1] * weight) @ x.T).ravel(), block_diagonal(own) - spread @ spread.T
             return score, information, float(np.log(chance) @ weight)
         density, ratio = margin.density, weight / mean
         by_cut = density * (1.0 * seen[:-1] - seen[1:]) * (weight / chance)
         rise = np.diff(density, axis=0, prepend=0.0, append=0.0)  # of each probability, as all thresholds move
-        pull = rise * ratio
+        relative = rise * ratio
         beside = -np.einsum("kn,kn->k", density[:-1] * density[1:], ratio[1:-1])
         cuts = np.diag(np.einsum("kn,kn->k", density**2, ratio[:-1] + ratio[1:])) + np.diag(beside, 1)
-        cross = -(density * (pull[:-1] - pull[1:])) @ x.T
-        slopes = (x * np.einsum("kn,kn->n", rise, pull)) @ x.T
+        cross = -(density * (relative[:-1] - relative[1:])) @ x.T
+        slopes = (x * np.einsum("kn,kn->n", rise, relative)) @ x.T
         information = np.block([[cuts + np.diag(beside, -1), cross], [cross.T, slopes]])
         score = np.concatenate([by_cut.sum(axis=1), -x @ by_cut.sum(axis=0)])
         return score[1:], information[1:, 1:], float(np.log(chance) @ weight)
@@ -159,14 +161,14 @@ class Response:
         thresholds = LINKS[self.link].link(np.cumsum(shares[:-1]))
         return np.concatenate([thresholds[1:] - thresholds[0], -thresholds[0] * constant])
 
-    def reported(self) -> tuple[Array, Array]:
-        """The map to the reported parameters, and which of those are estimated."""
-        back, kept, cuts = self.basis.back, self.basis.kept, self.n_cuts
+    def part(self, labels: list[Any]) -> Part:
+        """How the coefficients are reported: thresholds and then slopes, or by category and term."""
+        basis, cuts, skip = self.basis, self.n_cuts, int(self.intercept)
         if self.link == MULTINOMIAL:
-            return np.kron(np.eye(cuts), back), np.tile(kept, cuts)
-        skip = int(self.intercept)
-        out = np.zeros((cuts + len(back) - skip, self.size))
-        out[1:cuts, : cuts - 1] = np.eye(cuts - 1)
-        out[:cuts, cuts - 1 :] = -skip * back[0]
-        out[cuts:, cuts - 1 :] = back[skip:]
-        return out, np.concatenate([[self.intercept], np.ones(cuts - 1, dtype=bool), kept[skip:]])
+            back, null = (np.kron(np.eye(cuts), each) for each in (basis.back, basis.null))
+            return Part(labels, back, np.tile(basis.kept, cuts), null)
+        identity = np.eye(len(basis.kept))
+        terms = np.vstack([np.tile(-skip * identity[0], (cuts, 1)), identity[skip:]])
+        distances = np.eye(len(terms), cuts)[:, 1:]
+        kept = np.concatenate([[self.intercept], np.ones(cuts - 1, dtype=bool), basis.kept[skip:]])
+        return Part(labels, np.hstack([distances, terms @ basis.back]), kept, terms @ basis.null)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from sklong._arrays import Array, run_starts, sum_by
-from sklong._models.ordinal.chunks import Chunk
 from sklong._models.ordinal.margins import Margin
-from sklong._models.ordinal.serial import Estimate, Structure
+from sklong._models.ordinal.padding import PaddedBlock
+from sklong._models.ordinal.serial import Structure, WorkingCorrelation
 from sklong._models.ordinal.whitening import Whitening
 
 
@@ -33,21 +33,22 @@ def capped(g: Array, strength: float) -> Array:
 
 
 class Pooled(Structure):
-    def products(self, chunk: Chunk, values: Array) -> Array:
+    def products(self, block: PaddedBlock, values: Array) -> Array:
         """Per component on average: squares, products between a subject's waves, and between members at a wave."""
+        assert block.visit is not None
         squares = (values**2).sum()
-        totals = (sum_by(codes, values.T, codes.max() + 1) for codes in (chunk.person, chunk.visit))
+        totals = (sum_by(codes, values.T, codes.max() + 1) for codes in (block.person, block.visit))
         return np.array([squares, *(((total**2).sum() - squares) / 2 for total in totals)]) / len(values)
 
-    def sums(self, chunk: Chunk, white: Whitening, weight: Array) -> tuple[Any, ...]:
+    def sums(self, block: PaddedBlock, white: Whitening) -> tuple[Any, ...]:
         residuals = [
             ((y == np.arange(len(margin.eta))[:, None]) - margin.mean[:-1]) / _spread(margin)
-            for margin, y in zip(white.margins, chunk.y, strict=True)
+            for margin, y in zip(white.margins, block.y, strict=True)
         ]
-        largest = (loading(white) ** 2).sum(axis=0).max(where=weight > 0, initial=1.0)
-        return self.products(chunk, np.vstack(residuals) * white.seen * np.sqrt(weight)), [largest]
+        largest = (loading(white) ** 2).sum(axis=0).max(where=block.weights > 0, initial=1.0)
+        return self.products(block, np.vstack(residuals) * white.seen * np.sqrt(block.weights)), [largest]
 
-    def estimate(self, sums: tuple[Any, ...], pairs: tuple[Any, ...]) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], pairs: tuple[Any, ...]) -> WorkingCorrelation:
         """(5.58), then shrunk until the matrix is positive definite for the largest household and loading."""
         scale, *moments = self.mean(sums[0], *pairs)
         raw = np.array(moments) / scale if scale > 1e-20 else np.zeros(2)
@@ -60,19 +61,20 @@ class Pooled(Structure):
             for name, before, after in list(zip(("alpha", "phi"), raw, (alpha, phi), strict=True))[: 1 + (n > 1)]
             if before != after
         ]
-        return Estimate(alpha, phi if n > 1 else None, faults, largest=max(sums[1]))
+        return WorkingCorrelation(alpha, phi if n > 1 else None, faults, largest=max(sums[1]))
 
-    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, z: Array) -> Array:
+    def solve(self, correlation: WorkingCorrelation, block: PaddedBlock, white: Whitening, z: Array) -> Array:
         """Sherman and Morrison's formula for the row, the household's wave and the household in turn."""
-        alpha, phi = estimate.own, estimate.household or 0.0
-        g = capped(loading(white), 1 / estimate.largest).T  # rows of weight 0, or a held estimate, may pass it
-        length = (g**2).sum(axis=1, keepdims=True)
-        rows = np.hstack([length, np.einsum("nd,ndp->np", g, z)]) / (1 - phi * length)
-        visits = sum_by(chunk.visit, rows, chunk.visit.max() + 1)
+        assert block.visit is not None
+        alpha, phi = correlation.own, correlation.household or 0.0
+        g = capped(loading(white), 1 / correlation.largest)  # rows of weight 0, or a held estimate, may pass it
+        length = (g**2).sum(axis=0)[:, None]
+        rows = np.hstack([length, np.einsum("dn,pdn->np", g, z)]) / (1 - phi * length)
+        visits = sum_by(block.visit, rows, block.visit.max() + 1)
         visits /= 1 + (phi - alpha) * visits[:, :1]
         home = np.empty(len(visits), dtype=np.intp)
-        home[chunk.visit] = chunk.home
+        home[block.visit] = block.home[block.person]
         homes = np.add.reduceat(visits, run_starts(home)[:-1], axis=0)
         across = (alpha * homes[:, 1:] / (1 + alpha * homes[:, :1]))[home]
-        common = (across + (phi - alpha) * (visits[:, 1:] - visits[:, :1] * across))[chunk.visit]
-        return z - g[:, :, None] * (common - phi * (rows[:, 1:] - rows[:, :1] * common))[:, None]
+        common = (across + (phi - alpha) * (visits[:, 1:] - visits[:, :1] * across))[block.visit]
+        return z - g * np.ascontiguousarray((common - phi * (rows[:, 1:] - rows[:, :1] * common)).T)[:, None]

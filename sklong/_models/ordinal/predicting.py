@@ -8,11 +8,13 @@ import numpy as np
 from sklong._arrays import Array
 from sklong._data.history import History, timeline
 from sklong._data.panel import MAIN, Panel
+from sklong._engine.batching import BLOCK_ROWS, slices
 from sklong._models.ordinal import forecast
 from sklong._models.ordinal.association import Association
-from sklong._models.ordinal.chunks import row_ranges
+from sklong._models.ordinal.equations import OrdinalBlock, OrdinalGEE
 from sklong._models.ordinal.labels import unpack
 from sklong._models.ordinal.margins import Margin, probabilities
+from sklong._models.ordinal.padding import CELLS
 from sklong._models.ordinal.preparing import MAX_WIDTH, association_terms, check_width, codes, cuts
 from sklong._models.ordinal.whitening import Whitening
 
@@ -50,8 +52,15 @@ def remembered(state: State, white: Whitening) -> Array:
     return np.column_stack([(g * residual).sum(axis=0), (g**2).sum(axis=0)])
 
 
+def history_of(block: OrdinalBlock, state: State, equations: OrdinalGEE, params: Array) -> tuple[Array, Array]:
+    """A block's rows, and what is remembered of them. This is the last use of its whitening."""
+    white = equations.whitening(block, params)
+    block.memo.clear()
+    return block.rows, remembered(state, white)
+
+
 def conditional(state: State, history: History | None, panel: Panel, params: Array) -> list[Array]:
-    link, corr, own, d = state["link"], state["corr"], state["own"], sum(cuts(panel))
+    link, corr, own, d = state["link"], state["corr"], state["own"], sum(cuts(panel.schema))
     out = marginal(panel, link, params)
     if corr == "independence":
         return out
@@ -61,21 +70,22 @@ def conditional(state: State, history: History | None, panel: Panel, params: Arr
         own = forecast.extended(own, d, int(panel.wave.max()) + 1)
     etas, y, z = predictors(panel, link, params), codes(panel), association_terms(panel)[0]
 
-    def whitenings(outcomes: Array) -> Iterator[tuple[Array, Whitening]]:
-        for rows in row_ranges(len(panel), d * d):
+    def whitenings(outcomes: Array) -> Iterator[tuple[slice, Whitening]]:
+        for rows in slices(len(panel), min(CELLS // d**2, BLOCK_ROWS // 2)):
             margins = [Margin(link, eta[:, rows]) for eta in etas]
             yield rows, Whitening(margins, outcomes[:, rows], state["association"], z[rows])
 
     line = timeline(history, panel, np.vstack([remembered(state, white) for _, white in whitenings(y)]))
+    # Rows at one visit share the forecast of the first of them, and so do not see each other.
     if corr == "pooled":
-        shifts = forecast.pooled_forecast(own, line.values, line.starts)[line.new, None]
+        shifts = forecast.pooled_forecast(own, line.values, line.starts)[line.leading, None]
     else:
         check_width(corr, int(np.diff(line.starts).max()), d, 2 * MAX_WIDTH)
-        shifts = forecast.blockwise_forecast(corr, own, line.values, line.starts, line.wave)[line.new]
+        shifts = forecast.blockwise_forecast(corr, own, line.values, line.starts, line.wave)[line.leading]
     # A row is forecast as if complete, so that not even which of its own cells are empty plays a part.
     for rows, white in whitenings(np.zeros_like(y)):
         shift = shifts[rows].T * (forecast.new_loading(white, own) if corr == "pooled" else 1.0)
         moved = shift.any(axis=0)
         for proba, change in zip(out, white.changes(shift), strict=True):
-            proba[rows[moved]] = forecast.as_distribution((proba[rows] + change.T)[moved])
+            proba[rows][moved] = forecast.as_distribution((proba[rows] + change.T)[moved])
     return out

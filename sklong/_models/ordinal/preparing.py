@@ -1,15 +1,22 @@
-"""From a panel to the arrays of a fit, refusing sizes that cannot work before any large allocation."""
+"""From a panel to the blocks and models of a fit, refusing sizes that cannot work before any large allocation."""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from sklong._arrays import Array
+from sklong._arrays import Array, run_rows
 from sklong._base.checks import warn_collinear
-from sklong._data.panel import MAIN, Panel
-from sklong._engine.basis import basis_of
+from sklong._data.panel import MAIN, Panel, Schema
+from sklong._engine.basis import Basis, bases_over
+from sklong._engine.batching import BLOCK_ROWS, batches
+from sklong._engine.blocks import Blocks
+from sklong._engine.layout import Layout
 from sklong._messages import count
-from sklong._models.ordinal.chunks import Chunk, renumbered, row_ranges, whole_units
-from sklong._models.ordinal.fit import Problem
-from sklong._models.ordinal.margins import MULTINOMIAL, Response
+from sklong._models.ordinal.equations import MeanModel, OrdinalBlock
+from sklong._models.ordinal.labels import parameter_labels
+from sklong._models.ordinal.margins import Response
+from sklong._models.ordinal.padding import CELLS
 from sklong._models.ordinal.pooled import Pooled
 from sklong._models.ordinal.serial import Blockwise, Structure
 
@@ -21,27 +28,26 @@ MAX_PAIR_ROWS = 50_000_000  # pairs of responses × rows under association="cova
 MAX_UNIT_CELLS = 2**25  # numbers in one array for one household or subject
 
 
-def cuts(panel: Panel) -> list[int]:
-    return [len(classes) - 1 for classes in panel.schema["target"]["classes"] or []]
+def cuts(schema: Schema) -> list[int]:
+    return [len(classes) - 1 for classes in schema["target"]["classes"] or []]
 
 
 def codes(panel: Panel) -> Array:
     """Outcomes as (response, rows), with −1 for an empty cell."""
-    return np.nan_to_num(panel.y.T, nan=-1).astype(np.intp)
+    return np.nan_to_num(panel.y.T, nan=-1).astype(np.int8)
 
 
 def association_terms(panel: Panel) -> tuple[Array, list[str]]:
     """The association's covariates, which always begin with an intercept."""
     if ASSOCIATION not in panel.columns:
-        return np.ones((len(panel), 1)), ["Intercept"]
+        return np.broadcast_to(1.0, (len(panel), 1)), ["Intercept"]
     columns = panel.columns[ASSOCIATION]
     skip = int(columns.intercept)
     return np.insert(panel.matrix(ASSOCIATION)[:, skip:], 0, 1.0, axis=1), ["Intercept", *columns.terms[skip:]]
 
 
-def _check_size(panel: Panel, link: str, association: str) -> int:
-    """The number of parameters, roughly."""
-    sizes, n_terms = cuts(panel), len(panel.columns[MAIN].terms)
+def check_size(panel: Panel, link: str, association: str) -> None:
+    sizes, n_terms = cuts(panel.schema), len(panel.columns[MAIN].terms)
     if sum(sizes) > MAX_COMPONENTS:
         raise ValueError(
             f"The responses have {sum(sizes):,} thresholds in all; the limit is {MAX_COMPONENTS}. Merge categories, or "
@@ -53,13 +59,12 @@ def _check_size(panel: Panel, link: str, association: str) -> int:
             f'Under association="covariates", {n_pairs:,} pairs of responses times {len(panel):,} rows pass the limit '
             f'of {MAX_PAIR_ROWS:,}. Fit fewer responses at once, or use association="constant".'
         )
-    total = sum(size * n_terms if link == MULTINOMIAL else size + n_terms - 1 for size in sizes)
+    total = sum(map(len, parameter_labels(panel.schema, link)[0]))
     if total > MAX_PARAMETERS:
         raise ValueError(
             f"{count(len(sizes), 'response')} and {count(n_terms, 'term')} make {total:,} parameters; the limit is "
             f"{MAX_PARAMETERS:,}. Use fewer responses, categories or covariates."
         )
-    return total
 
 
 def check_width(corr: str, n_waves: int, d: int, limit: int = MAX_WIDTH) -> None:
@@ -70,80 +75,123 @@ def check_width(corr: str, n_waves: int, d: int, limit: int = MAX_WIDTH) -> None
         )
 
 
-def _slots(panel: Panel, corr: str, shared: bool) -> Array:
-    """Each row's place in the correlation between waves: as early as the structure allows."""
-    first = panel.starts[:-1][panel.subject]
-    if corr in ("ar1", "unstructured") or (shared and corr == "exchangeable"):
-        panel.require_common_waves(f"corr={corr!r}" + " with household=" * (corr == "exchangeable"))
-    if shared or corr == "unstructured":
-        return panel.wave.astype(np.intp)
-    return panel.wave.astype(np.intp) - panel.wave[first] if corr == "ar1" else np.arange(len(panel)) - first
+def correlated_members(panel: Panel, corr: str) -> bool:
+    return corr != "independence" and panel.household is not None and bool(np.bincount(panel.household).max() > 1)
 
 
-def _arrange(panel: Panel, corr: str, n_params: int) -> tuple[list[Array], Array, Array, int, int]:
-    """The rows of each chunk, each row's unit and slot, and the most slots and members in a unit."""
-    d, last = sum(cuts(panel)), panel.starts[1:] - 1
-    unit = np.arange(panel.n_subjects) if panel.household is None else panel.household
-    n_members = int(np.bincount(unit).max())
-    slot = _slots(panel, corr, n_members > 1)
-    n_slots = int(slot.max()) + 1
-    if corr == "pooled":
-        cells = np.diff(panel.starts) * float(d * max(d, n_params))
-        n_slots = int(np.bincount(np.unique(unit[panel.subject] * n_slots + slot) // n_slots).max())
+def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
+    """Blocks of whole subjects, or of whole households if their members are correlated."""
+    starts, lengths, shared = panel.starts, np.diff(panel.starts), correlated_members(panel, corr)
+    d, n_params = sum(cuts(panel.schema)), sum(map(len, parameter_labels(panel.schema, link)[0]))
+    unit = panel.household if shared and panel.household is not None else np.arange(panel.n_subjects)
+    # A row's slot is as early as the structure allows.
+    if corr == "unstructured" or (shared and corr != "pooled"):
+        slot = panel.wave
     else:
-        n_slots = panel.n_waves if corr == "unstructured" else n_slots
-        check_width(corr, n_slots, d)
-        width = (slot[last] + 1.0) * d
-        cells = width * np.maximum(width, n_params)
+        order = panel.wave if corr == "ar1" else np.arange(len(panel))
+        slot = order - np.repeat(order[starts[:-1]], lengths)
+    width, dense = slot[starts[1:] - 1].astype(np.intp) + 1, corr not in ("independence", "pooled")
+    if dense:
+        check_width(corr, panel.n_waves if corr == "unstructured" else int(width.max()), d)
+    if corr != "independence":
+        _check_units(panel, corr, unit, width * float(d) * np.maximum(width * d if dense else d, n_params))
+
+    def size(widest: int) -> int:
+        return max(min(CELLS // (d * max(widest * d if dense else d, n_params)), BLOCK_ROWS), 1)
+
+    # A block pads its subjects to the widest. A common width has blocks of its own, and the rest go by powers of two.
+    group = np.where(np.bincount(width)[width] * width >= BLOCK_ROWS // 4, width, 2 ** np.ceil(np.log2(width)) + 0.5)
+    y, z, out = codes(panel), association_terms(panel)[0], []
+    for subjects in batches(np.r_[0, np.cumsum(width)], group=group, unit=unit if shared else None, size=size):
+        rows = run_rows(starts[subjects], lengths[subjects])
+        by_slot = np.argsort(slot[rows], kind="stable")
+        rows, person = rows[by_slot], np.repeat(np.arange(len(subjects)), lengths[subjects])[by_slot]
+        home, visit = np.r_[0, np.cumsum(np.diff(unit[subjects]) != 0)], None
+        if corr == "pooled":
+            when = (panel.wave if shared else slot)[rows].astype(np.intp)
+            visit = np.unique(home[person] * (when.max() + 1) + when, return_inverse=True)[1]
+        block = OrdinalBlock(
+            subjects=subjects,
+            rows=rows,
+            weight=None if panel.weight is None else panel.weight[rows],
+            x=[panel.columns[MAIN].take(panel.order[rows])] * len(y),
+            y=y[:, rows],
+            z=z[rows],
+            person=person,
+            slot=slot[rows],
+            home=home,
+            visit=visit,
+        )
+        out.append(block)
+    return out
+
+
+def _check_units(panel: Panel, corr: str, unit: Array, cells: Array) -> None:
+    """Per subject, `unit` codes the household and `cells` is the memory needed."""
     widest = np.zeros(unit.max() + 1)
     np.maximum.at(widest, unit, cells)
     if (need := widest * np.bincount(unit)).max() > MAX_UNIT_CELLS:
         at = unit == np.argmax(need)
         raise ValueError(
-            f"One {'household' if n_members > 1 else 'subject'} has {count(int(at[panel.subject].sum()), 'row')} of "
-            f"{count(int(at.sum()), 'subject')}, which under corr={corr!r} need arrays of {need.max():,.0f} numbers; "
-            f'the limit is {MAX_UNIT_CELLS:,}. Name large clusters in SurveyDesign(psu=), or use corr="independence".'
+            f"One {'household' if at.sum() > 1 else 'subject'} has {count(int(at[panel.subject].sum()), 'row')} of "
+            f"{count(int(at.sum()), 'subject')}, too many for corr={corr!r}: it would need {need.max() / 2**17:,.0f} "
+            f"MB at a time, and the limit is {MAX_UNIT_CELLS // 2**17} MB. Name large clusters in SurveyDesign(psu=), "
+            'or use corr="independence".'
         )
-    return list(whole_units(panel.starts, unit, widest[unit])), unit[panel.subject], slot, n_slots, n_members
 
 
-def prepare(
-    panel: Panel, weight: Array, link: str, corr: str, association: str, df_correction: bool, max_iter: int, tol: float
-) -> tuple[Problem, Array, int]:
-    """The problem, its starting values, and the degrees of freedom that moment estimates lose."""
-    n_params, sizes, columns = _check_size(panel, link, association), cuts(panel), panel.columns[MAIN]
-    if corr == "independence":
-        groups = list(row_ranges(len(panel), sum(sizes) * max(sum(sizes), n_params)))
-        unit, slot, n_slots, n_members = panel.subject, panel.wave, 1, 1
-    else:
-        groups, unit, slot, n_slots, n_members = _arrange(panel, corr, n_params)
-
-    x, y, z = panel.matrix(), codes(panel), association_terms(panel)[0]
-    overall = basis_of(x, weight, columns.intercept)
-    warn_collinear(columns.terms, overall.kept)
-    responses, start = [], []
-    for name, size, outcome in zip(panel.responses, sizes, y, strict=True):
-        seen = outcome >= 0
-        basis = overall if seen.all() else basis_of(x[seen], weight[seen], columns.intercept)
-        warn_collinear(columns.terms, basis.kept | ~overall.kept, f" in the rows where {name!r} is seen")
+def mean_model(blocks: Blocks, schema: Schema, link: str) -> tuple[MeanModel, Array, int]:
+    """Rewrite the blocks' covariates in orthonormal bases. Gives the model, its start, and the covariates' rank."""
+    terms, intercept = schema["codings"][MAIN]["terms"], schema["codings"][MAIN]["intercept"]
+    n_empty, *totals = blocks.total(_category_totals, cuts(schema))
+    incomplete = np.flatnonzero(n_empty).tolist()
+    overall, *others = bases_over(blocks, partial(_columns, incomplete), [intercept] * (1 + len(incomplete)))
+    warn_collinear(terms, overall.kept, null=overall.null)
+    own, responses, start = dict(zip(incomplete, others, strict=True)), [], []
+    for j, (name, total) in enumerate(zip(schema["target"]["names"], totals, strict=True)):
+        basis = own.get(j, overall)
+        warn_collinear(terms, basis.kept | ~overall.kept, f" in the rows where {name!r} is seen")
         if not basis.rank:
             raise ValueError(f"Every term is zero wherever {name!r} is seen. Set fit_intercept=True.")
-        responses.append(Response(link, size, basis, columns.intercept))
-        shares = np.maximum(np.bincount(outcome[seen], weight[seen]) / weight[seen].sum(), 1e-10)
+        responses.append(Response(link, len(total) - 1, basis, intercept))
+        shares = np.maximum(total / total.sum(), 1e-10)
         start.append(responses[-1].start(shares / shares.sum()))
+    blocks.rewrite(_rotated, overall, own)
+    labels, levels = parameter_labels(schema, link)
+    layout = Layout({j: response.part(labels[j]) for j, response in enumerate(responses)}, levels)
+    return MeanModel(responses, layout), layout.pack(dict(enumerate(start))), overall.rank
 
-    def chunk(rows: Array) -> Chunk:
-        terms, person = x[rows], renumbered(panel.subject[rows])
-        common = np.ascontiguousarray(overall.apply(terms).T)
-        working = [
-            common if r.basis is overall else r.basis.apply(terms).T * (outcome[rows] >= 0)
-            for r, outcome in zip(responses, y, strict=True)
-        ]
-        return Chunk(rows, working, y[:, rows], z[rows], person, renumbered(unit[rows]), slot[rows])
 
-    lost = overall.rank if df_correction and len(panel) > overall.rank else 0
-    structure: Structure | None = None
-    if corr != "independence":
-        structure = (Pooled if corr == "pooled" else Blockwise)(corr, sizes, n_slots, n_members, lost)
-    within = None if association == "independence" or len(sizes) == 1 else association
-    return Problem(responses, list(map(chunk, groups)), within, structure, max_iter, tol), np.concatenate(start), lost
+def _category_totals(block: OrdinalBlock, sizes: list[int]) -> tuple[Array, ...]:
+    """The number of each response's empty cells, then the weight of each of its categories."""
+    totals = (np.bincount(y + 1, block.weights, size + 2)[1:] for y, size in zip(block.y, sizes, strict=True))
+    return (block.y < 0).sum(axis=1), *totals
+
+
+def _columns(incomplete: list[int], block: OrdinalBlock) -> list[tuple[Array, Array | None]]:
+    return [(block.x[0], block.weight), *((block.x[j], block.weights * (block.y[j] >= 0)) for j in incomplete)]
+
+
+def _rotated(block: OrdinalBlock, overall: Basis, own: dict[int, Basis]) -> OrdinalBlock:
+    def working(j: int, basis: Basis) -> Array:
+        return basis.rotation.T @ (block.x[j] - basis.shift[:, None])
+
+    common = working(0, overall)
+    return replace(block, x=[working(j, own[j]) * (y >= 0) if j in own else common for j, y in enumerate(block.y)])
+
+
+def structure_of(blocks: Blocks, schema: Schema, corr: str, lost: int) -> Structure | None:
+    """`lost` is the degrees of freedom that moment estimates lose."""
+    if corr == "independence":
+        return None
+    n_slots, n_members = np.max(blocks.collect(_extent), axis=0).tolist()
+    n_slots = len(schema["grid"]["times"]) if corr == "unstructured" else n_slots
+    return (Pooled if corr == "pooled" else Blockwise)(corr, cuts(schema), n_slots, n_members, lost)
+
+
+def _extent(block: OrdinalBlock) -> tuple[int, int]:
+    """The most slots, or under pooled visits, and the most members that a household has."""
+    n_members = np.bincount(block.home).max()
+    if block.visit is None:
+        return block.width, n_members
+    return np.bincount(block.home[block.person[np.unique(block.visit, return_index=True)[1]]]).max(), n_members

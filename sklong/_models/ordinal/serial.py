@@ -4,17 +4,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import eigh
 
 from sklong._arrays import Array
-from sklong._linalg import REPAIRED
-from sklong._models.ordinal.chunks import Chunk
+from sklong._linalg import REPAIRED, block_diagonal, positive_definite
+from sklong._models.ordinal.padding import PaddedBlock
 from sklong._models.ordinal.whitening import Whitening
 from sklong._notes import note
 
 
 @dataclass(frozen=True)
-class Estimate:
+class WorkingCorrelation:
     """A working correlation, and what was wrong with its raw estimate."""
 
     own: Any  # α, the block B, or under unstructured the whole matrix
@@ -26,7 +26,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Structure:
-    """A way to estimate a working correlation R from sums over chunks, and to solve with it."""
+    """A way to estimate a working correlation R from sums over blocks, and to solve with it."""
 
     corr: str
     sizes: list[int]  # components per response
@@ -39,28 +39,28 @@ class Structure:
         """The least eigenvalue allowed. Blocks have many, and a small one would give its contrast all the weight."""
         return REPAIRED if sum(self.sizes) == 1 else 0.05
 
-    def products(self, chunk: Chunk, values: Array) -> Array:
+    def products(self, block: PaddedBlock, values: Array) -> Array:
         """Sums of products of (component, rows) values, over whatever pairs `estimate` needs."""
         raise NotImplementedError
 
-    def sums(self, chunk: Chunk, white: Whitening, weight: Array) -> tuple[Any, ...]:
-        return (self.products(chunk, white.residual * np.sqrt(weight)),)
+    def sums(self, block: PaddedBlock, white: Whitening) -> tuple[Any, ...]:
+        return (self.products(block, white.residual * np.sqrt(block.weights)),)
 
-    def pairs(self, chunk: Chunk, weight: Array) -> tuple[Array, Array]:
+    def pairs(self, block: PaddedBlock) -> tuple[Array, Array]:
         """The number and the weight of the pairs behind `products`."""
-        seen = np.repeat(chunk.y >= 0, self.sizes, axis=0)
-        return self.products(chunk, seen * np.sign(weight)), self.products(chunk, seen * np.sqrt(weight))
+        seen = np.repeat(block.y >= 0, self.sizes, axis=0)
+        return self.products(block, seen * np.sign(block.weights)), self.products(block, seen * np.sqrt(block.weights))
 
     def mean(self, products: Array, count: Array, weight: Array) -> Array:
         """Zero without pairs, and uncorrected with no more pairs than coefficients."""
         divisor = weight * np.where(count > self.lost, 1 - self.lost / np.maximum(count, 1), 1.0)
         return products / np.where((count > 1e-9) & (divisor > 0), divisor, np.inf)
 
-    def estimate(self, sums: tuple[Any, ...], pairs: tuple[Any, ...]) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], pairs: tuple[Any, ...]) -> WorkingCorrelation:
         raise NotImplementedError
 
-    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, z: Array) -> Array:
-        """R⁻¹ z for z of shape (rows, component, columns)."""
+    def solve(self, correlation: WorkingCorrelation, block: PaddedBlock, white: Whitening, z: Array) -> Array:
+        """R⁻¹ z for z of shape (column, component, rows)."""
         raise NotImplementedError
 
 
@@ -89,18 +89,18 @@ def _inverse_root(matrix: Array) -> Array:
 class Blockwise(Structure):
     """Exchangeable, ar1 and unstructured."""
 
-    def products(self, chunk: Chunk, values: Array) -> Array:
+    def products(self, block: PaddedBlock, values: Array) -> Array:
         """(own or two members, slot, slot, component, component)."""
-        spread, width, d = chunk.padded(values.T), chunk.width, len(values)
+        spread, width, d = block.padded(values).reshape(-1, len(block.subjects)).T, block.width, len(values)
         parts = [spread.T @ spread]
         if self.n_members > 1:
-            totals = chunk.by_home(spread)
+            totals = block.by_home(spread)
             parts.append(totals.T @ totals - parts[0])
         out = np.zeros((len(parts), self.n_slots, self.n_slots, d, d))
-        out[:, :width, :width] = np.reshape(parts, (-1, width, d, width, d)).swapaxes(2, 3)
+        out[:, :width, :width] = np.reshape(parts, (-1, d, width, d, width)).transpose(0, 2, 4, 1, 3)
         return out
 
-    def estimate(self, sums: tuple[Any, ...], pairs: tuple[Any, ...]) -> Estimate:
+    def estimate(self, sums: tuple[Any, ...], pairs: tuple[Any, ...]) -> WorkingCorrelation:
         stacked, n, d = np.array([sums[0], *pairs]), self.n_slots, sum(self.sizes)
         lag = np.subtract.outer(np.arange(n), np.arange(n))
         scale = _inverse_root(self.mean(*stacked[:, 0, lag == 0].sum(axis=1)))
@@ -127,7 +127,7 @@ class Blockwise(Structure):
         else:
             own = matrix = self._definite(np.where(np.kron(lag == 0, np.ones((d, d))), np.eye(n * d), free(0)), faults)
         if self.n_members == 1:
-            return Estimate(own, None, faults, (matrix, None))
+            return WorkingCorrelation(own, None, faults, (matrix, None))
 
         together = block(1, lag == 0, twice=True)
         if self.corr == "exchangeable":
@@ -135,7 +135,7 @@ class Blockwise(Structure):
         else:
             shared = lagged(powers(own, n) @ together, lag) if self.corr == "ar1" else free(1)
         shared = self._attainable(shared, matrix, faults)
-        return Estimate(own, np.einsum("tatb->ab", shared.reshape(n, d, n, d)) / n, faults, (matrix, shared))
+        return WorkingCorrelation(own, np.einsum("tatb->ab", shared.reshape(n, d, n, d)) / n, faults, (matrix, shared))
 
     def _inside(self, values: Array, low: float, faults: list[str]) -> Array:
         """Reflect values back into the range from `low` to 1."""
@@ -143,17 +143,16 @@ class Blockwise(Structure):
         outside = values / edge > 1 - self.least
         if outside.any():
             worst = values[np.argmax(values / edge)]
-            faults.append(f"a correlation between waves is {worst:.3g}, at or past the ends of {low:.3g} to 1")
+            faults.append(f"a correlation between waves is {worst:.3g}, near or past its limits of {low:.3g} and 1")
         return np.where(outside, edge * (1 - np.clip(values / edge - 1, self.least, 0.5)), values)
 
     def _definite(self, matrix: Array, faults: list[str]) -> Array:
         """Reflect negative eigenvalues, and make the diagonal blocks the identity again."""
-        values, vectors = np.linalg.eigh(matrix)
-        if values[0] >= self.least:
+        if (least := np.linalg.eigvalsh(matrix)[0]) >= self.least:
             return matrix
-        faults.append(f"the least eigenvalue of the correlation between waves is {values[0]:.3g}")
-        matrix, n, d = (vectors * np.maximum(np.abs(values), self.least)) @ vectors.T, self.n_slots, sum(self.sizes)
-        scale = block_diag(*map(_inverse_root, np.einsum("tatb->tab", matrix.reshape(n, d, n, d))))
+        faults.append(f"the least eigenvalue of the correlation between waves is {least:.3g}")
+        matrix, n, d = positive_definite(matrix, self.least), self.n_slots, sum(self.sizes)
+        scale = block_diagonal([_inverse_root(own) for own in np.einsum("tatb->tab", matrix.reshape(n, d, n, d))])
         return scale @ matrix @ scale
 
     def _attainable(self, shared: Array, own: Array, faults: list[str]) -> Array:
@@ -165,20 +164,23 @@ class Blockwise(Structure):
         faults.append(f"the correlation between members is too strong for a household of {self.n_members}")
         return (own @ vectors * inside) @ (own @ vectors).T
 
-    def solve(self, estimate: Estimate, chunk: Chunk, white: Whitening, z: Array) -> Array:
+    def solve(self, correlation: WorkingCorrelation, block: PaddedBlock, white: Whitening, z: Array) -> Array:
         """One inverse per pattern of seen cells, and Woodbury's identity for the part that members share."""
-        assert estimate.matrices is not None
-        patterns, codes = chunk.patterns
-        seen = np.repeat(patterns, np.tile(self.sizes, chunk.width), axis=1)
-        size, (own, shared) = seen.shape[1], estimate.matrices
+        assert correlation.matrices is not None
+        patterns, codes = block.patterns
+        seen = np.repeat(patterns, np.tile(self.sizes, block.width), axis=1)
+        size, (own, shared) = seen.shape[1], correlation.matrices
         both = seen[:, :, None] & seen[:, None]
         alone = (own if shared is None else own - shared)[:size, :size]
         inverse = np.linalg.inv(np.where(both, alone, np.eye(size))) * both
+        if shared is None and len(inverse) == 1 and block.full:
+            by_component = inverse.reshape(2 * (block.width, z.shape[1])).transpose(1, 0, 3, 2).reshape(size, size)
+            return (by_component @ z.reshape(len(z), size, -1)).reshape(z.shape)
         each = inverse[codes] if len(inverse) > 1 else inverse
-        out = each @ chunk.padded(z)
+        out = each @ block.by_subject(z)
         if shared is not None:
-            (counts, kind), shared = chunk.home_patterns, shared[:size, :size]
+            (counts, kind), shared = block.home_patterns, shared[:size, :size]
             totals = (counts @ inverse.reshape(len(inverse), -1)).reshape(-1, size, size)
             gain = np.linalg.solve(np.eye(size) + shared @ totals, shared[None])
-            out -= each @ (gain[kind] @ chunk.by_home(out))[chunk.home_of]
-        return out.reshape(len(out), chunk.width, *z.shape[1:])[chunk.person, chunk.slot]
+            out -= each @ (gain[kind] @ block.by_home(out))[block.home]
+        return out.reshape(len(out), block.width, -1, len(z))[block.person, block.slot].T

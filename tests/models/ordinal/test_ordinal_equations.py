@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 from scipy.special import expit, ndtr, softmax
 
 from sklong import OrdinalGEEClassifier
-from sklong._models.ordinal import chunks
 from sklong._models.ordinal import fit as fitting
+from sklong._models.ordinal import preparing
 from sklong.datasets import make_survey_panel
 from tests.support import close, numerical_jacobian
 
@@ -262,10 +262,10 @@ def test_mixed_at_zero_variance_is_constant(corr):
 
 
 @pytest.mark.parametrize("corr", ["independence", "unstructured", "pooled"])
-def test_chunks_change_nothing(df, corr, monkeypatch):
+def test_blocks_change_nothing(df, corr, monkeypatch):
     model = OrdinalGEEClassifier(**OPTIONS, corr=corr, household="household", tol=1e-6)
     whole = model.fit(df, df[NAMES]).summary().table, model.predict_proba(df, observed=df[NAMES])
-    monkeypatch.setattr(chunks, "CELLS", 4000)
+    monkeypatch.setattr(preparing, "CELLS", 4000)
     monkeypatch.setattr(fitting, "KEPT_CELLS", 0)
     close(model.fit(df, df[NAMES]).summary().table, whole[0], 1e-9)
     close(model.predict_proba(df, observed=df[NAMES]), whole[1], 1e-9)
