@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from sklong._arrays import Array
 from sklong._messages import check_number
-from sklong._models.transition.equations import both_move
+from sklong._models.transition.odds_ratios import both_move
 from sklong.datasets._frame import generator, long_frame
 
 

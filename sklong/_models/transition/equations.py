@@ -1,119 +1,212 @@
-"""Alternating logistic regressions for simultaneous transitions."""
+"""Zeng and Cook's joint transition model. Equation numbers are those of the thesis that applies it.
 
-from dataclasses import dataclass
+δ_l^(j) is 1 if response j is in state l at a wave, and N^(j) is 1 if it has left that state by the next. Then
+
+    logit π_l^(j) = x'β_l^(j),    π_l^(j) = P(N^(j) = 1 | δ_l^(j) = 1, x),
+    log γ_ll'^(jj') = ψ_ll'^(jj') + z'ψ^(jj'),                                 (2.7), with covariates
+
+where γ is the odds ratio (2.6) between the moves of two responses. Alternating logistic regressions solve
+
+    U1 = Σ D'V⁻¹(N − π) = 0,    with information M1 = Σ D'V⁻¹D,                (2.18), (2.26)
+    U2 = Σ C'S⁻¹(N − ξ) = 0,    with information M2 = Σ C'S⁻¹C,                (2.25), (2.27)
+
+over the steps from one wave to the next. V is the covariance (2.20) of a step's moves, ξ is the mean (2.23) of one move
+given another, S = diag ξ(1 − ξ), D = ∂π/∂β and C = ∂ξ/∂ψ. The sandwich also needs M21 = Σ C'S⁻¹ ∂ξ/∂β, of (2.39).
+The first wave's logistic regressions, which the thesis lacks, are stacked below these equations.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklong._arrays import Array
-from sklong._linalg import REPAIRED, inverses
+from sklong._arrays import Array, sum_by
+from sklong._engine.blocks import Block
+from sklong._engine.equations import Equations, Sums
+from sklong._engine.layout import Layout
+from sklong._linalg import REPAIRED, inverses, positive_definite
+from sklong._models.transition.odds_ratios import Conditional, both_move
 from sklong._structures.links import LINKS
 
+TRANSITION, ASSOCIATION, BASELINE = "transition", "association", "baseline"
+Key = tuple[Any, ...]  # of the layout: (TRANSITION, j, state left), (ASSOCIATION, j, j') or (BASELINE, j)
+
+
+class Regression(NamedTuple):
+    """A logistic regression on just the rows at risk."""
+
+    at: Array  # ascending positions among the block's steps or, at baseline, among its rows
+    rows: Array  # the same among its rows
+    x: Array  # (term, at)
+    y: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransitionBlock(Block):
+    """Subjects' rows laid end to end. A step is a row whose subject is also seen at the next wave."""
+
+    owner: Array  # (row,) position in `subjects`
+    wave: Array
+    x: Array  # (term, row), until the regressions take it over
+    y: Array  # (response, row)
+    steps: Array  # positions among the rows
+    z: Array  # (term, step) covariates of the odds ratios, without an intercept
+    state: Array  # (response, step) the state being left; -1 unless the response is seen at both waves
+    moved: Array  # (response, step) N
+    # The fit fills in the rest, with covariates in their working bases.
+    regressions: dict[Key, Regression] = field(default_factory=dict)
+    associations: dict[Key, tuple[Array, Array]] = field(default_factory=dict)  # (term, step) and the held log γ
+
+    def __sizeof__(self) -> int:
+        parts = (*self.regressions.values(), *self.associations.values())
+        return super().__sizeof__() + sum(array.nbytes for part in parts for array in part)
+
+    def of(self, part: str) -> list[tuple[Key, Regression]]:
+        return [(key, regression) for key, regression in self.regressions.items() if key[0] == part]
+
+
+class _Steps:
+    """A block's steps at one value of the parameters. Arrays are (response, step)."""
+
+    def __init__(self, block: TransitionBlock, layout: Layout, params: Array) -> None:
+        self.block, self.layout, self.params = block, layout, params
+        self.weight, self.seen = block.weights[block.steps], block.state >= 0
+        eta = np.zeros(block.state.shape)
+        for key, regression in block.of(TRANSITION):
+            eta[key[1]][regression.at] = params[layout[key]] @ regression.x
+        self.mean, self.variance = LINKS["logit"].evaluate(eta)  # (2.17)
+        self.spread = np.sqrt(self.variance)
+        self.joint = {
+            key: both_move(self.mean[key[1]], self.mean[key[2]], params[layout[key]] @ z + held)
+            for key, (z, held) in block.associations.items()
+        }
+
+    def correlation(self) -> tuple[Array, int]:
+        """(2.20) as correlations, (step, response, response), and how many were not positive definite."""
+        n, mean, spread = len(self.mean), self.mean, self.spread
+        out = np.ones((n, n, len(self.weight)))
+        for (_, j, k), joint in self.joint.items():
+            out[j, k] = out[k, j] = (
+                (self.seen[j] & self.seen[k]) * (joint - mean[j] * mean[k]) / (spread[j] * spread[k])
+            )
+        doubtful = np.flatnonzero(np.abs(out).sum(axis=0).max(axis=0) > 2 - REPAIRED)  # Gershgorin clears the rest
+        out = out.transpose(2, 0, 1)
+        least = np.linalg.eigvalsh(out[doubtful])[:, 0]
+        singular = doubtful[least < REPAIRED]
+        out[singular] = positive_definite(out[singular], REPAIRED)
+        return out, int((least < 0).sum())
+
+    def weighted(self) -> tuple[Array, Array]:
+        """V⁻¹(N − π) and V⁻¹, (response, response, step), each times the weight and the slopes π(1 − π)."""
+        precision = np.ascontiguousarray(inverses(self.correlation()[0]).transpose(1, 2, 0))
+        precision *= (self.weight * self.spread)[:, None]
+        residual = np.einsum("jkn,kn->jn", precision, self.seen * (self.block.moved - self.mean) / self.spread)
+        precision *= self.spread
+        return residual, precision
+
+    def pairs(self) -> Iterator[tuple[Key, Array, Conditional]]:
+        """Each pair's columns of (2.25), which are C'S⁻¹ times the weight, and its ξ."""
+        for key, joint in self.joint.items():
+            given = Conditional(self.mean[key[1]], self.mean[key[2]], joint, self.block.moved[key[2]])
+            yield key, self.block.associations[key][0] * (self.weight * given.by_association), given
+
+    def slopes(self, key: Key, given: Conditional) -> Iterator[tuple[Key, Array, Array]]:
+        """∂ξ/∂β: for each regression of the pair's responses, its steps and the derivative there."""
+        for j, slope in zip(key[1:], given.by_margins(), strict=True):
+            slope = slope * self.variance[j] * given.mean * (1 - given.mean)
+            for other, regression in self.block.of(TRANSITION):
+                if other[1] == j:
+                    yield other, regression.at, regression.x * slope[regression.at]
+
 
 @dataclass(frozen=True)
-class Transitions:
-    """Steps from one wave to the next. A design row is zero where its response or pair is not seen at both."""
+class AlternatingLogistic(Equations):
+    """U1 and U2, and the first wave's scores if the layout has them."""
 
-    moved: Array  # (response, step) 1 if the state was left
-    seen: Array  # (response, step)
-    weight: Array  # (step,)
-    designs: list[Array]  # (step, columns) for each response, then for each pair in the order of `pairs`
-    offsets: Array  # (pair, step) log odds ratios that are held fixed
+    layout: Layout
 
-    @property
-    def pairs(self) -> list[tuple[int, int]]:
-        return list(combinations(range(len(self.moved)), 2))
+    def sums(self, block: TransitionBlock, params: Array) -> Sums:
+        here, at, regressions = _Steps(block, self.layout, params), self.layout, block.of(TRANSITION)
+        score, information = np.zeros(len(params)), np.zeros((len(params), len(params)))
+        residual, precision = here.weighted()
+        for key, (steps, _, x, _) in regressions:  # (2.18) and (2.26)
+            score[at[key]] = x @ residual[key[1]][steps]
+            information[at[key], at[key]] = (x * precision[key[1], key[1]][steps]) @ x.T
+        for (key, one), (other, two) in combinations(regressions, 2):
+            if (j := key[1]) != (k := other[1]):  # over the steps that are at risk in both
+                first = np.flatnonzero(block.state[k][one.at] == other[2])
+                second = np.flatnonzero(block.state[j][two.at] == key[2])
+                product = (one.x.take(first, axis=1) * precision[j, k][one.at[first]]) @ two.x.take(second, axis=1).T
+                information[at[key], at[other]], information[at[other], at[key]] = product, product.T
+        for key, columns, given in here.pairs():  # (2.25) and (2.27)
+            score[at[key]] = columns @ (block.moved[key[1]] - given.mean)
+            information[at[key], at[key]] = columns @ _by_association(block, key, given).T
+        for key, (_, rows, x, y), mean, variance in self._first_wave(block, params):
+            score[at[key]] = x @ (block.weights[rows] * (y - mean))
+            information[at[key], at[key]] = (x * (block.weights[rows] * variance)) @ x.T
+        return Sums(score, information, float(here.seen.sum(axis=0) @ here.weight))
 
-    @property
-    def slices(self) -> list[slice]:
-        ends = np.cumsum([design.shape[1] for design in self.designs])
-        return [slice(end - design.shape[1], end) for end, design in zip(ends, self.designs, strict=True)]
+    def cross(self, block: TransitionBlock, params: Array) -> tuple[Array, int]:
+        """M21 of (2.39) in its place among all parameters, and the number of steps whose V was repaired."""
+        here, out = _Steps(block, self.layout, params), np.zeros((len(params), len(params)))
+        for key, columns, given in here.pairs():
+            for other, steps, slope in here.slopes(key, given):
+                out[self.layout[key], self.layout[other]] = columns.take(steps, axis=1) @ slope.T
+        return out, here.correlation()[1]
 
-    def take(self, steps: slice) -> "Transitions":
-        designs = [design[steps] for design in self.designs]
-        return Transitions(
-            self.moved[:, steps], self.seen[:, steps], self.weight[steps], designs, self.offsets[:, steps]
-        )
+    def scores(self, block: TransitionBlock, params: Array) -> Array:
+        out = np.zeros((len(params), len(block.subjects))).T
+        for key, rows, values in self._contributions(block, params):
+            out[:, self.layout[key]] = sum_by(block.owner[rows], values.T, len(out))
+        return out
+
+    def meat_by_transition(self, block: TransitionBlock, params: Array) -> tuple[Array]:
+        """Î of (2.38), in which each step, and each subject's first wave, stands alone."""
+        out = np.zeros((len(params), len(block.rows) + len(block.subjects)))
+        for key, rows, values in self._contributions(block, params):
+            out[self.layout[key], len(block.rows) + block.owner[rows] if key[0] == BASELINE else rows] = values
+        return (out @ out.T,)
+
+    def information_factors(self, block: TransitionBlock, params: Array) -> tuple[Array, Array]:
+        """A row for each move, pair and first outcome. L'R includes the subject's share of M21."""
+        here, at, n = _Steps(block, self.layout, params), self.layout, len(block.state)
+        owner, each = block.owner[block.steps], n + len(block.associations)
+        place = n + each * (np.arange(len(owner)) - np.searchsorted(owner, owner))
+        left, right = np.zeros((2, len(block.subjects), place.max(initial=n - each) + each, len(params)))
+        precision = here.weighted()[1]
+        for key, (steps, _, x, _) in block.of(TRANSITION):
+            left[owner[steps], place[steps] + key[1], at[key]] = x.T
+            for k in range(n):
+                right[owner[steps], place[steps] + k, at[key]] = (x * precision[k, key[1]][steps]).T
+        for row, (key, columns, given) in enumerate(here.pairs(), n):
+            left[owner, place + row, at[key]] = columns.T
+            right[owner, place + row, at[key]] = _by_association(block, key, given).T
+            for other, steps, slope in here.slopes(key, given):
+                right[owner[steps], place[steps] + row, at[other]] = slope.T
+        for key, (_, rows, x, _), _, variance in self._first_wave(block, params):
+            left[block.owner[rows], key[1], at[key]] = x.T
+            right[block.owner[rows], key[1], at[key]] = (x * (block.weights[rows] * variance)).T
+        return left, right
+
+    def _contributions(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Array, Array]]:
+        """For each part of the layout, the rows that enter it and their scores, (term, row)."""
+        here = _Steps(block, self.layout, params)
+        residual = here.weighted()[0]
+        for key, (steps, rows, x, _) in block.of(TRANSITION):
+            yield key, rows, x * residual[key[1]][steps]
+        for key, columns, given in here.pairs():
+            yield key, block.steps, columns * (block.moved[key[1]] - given.mean)
+        for key, (_, rows, x, y), mean, _ in self._first_wave(block, params):
+            yield key, rows, x * (block.weights[rows] * (y - mean))
+
+    def _first_wave(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Regression, Array, Array]]:
+        for key, regression in block.of(BASELINE):
+            if key in self.layout.parts:
+                yield key, regression, *LINKS["logit"].evaluate(params[self.layout[key]] @ regression.x)
 
 
-def both_move(a: Array, b: Array, log_odds_ratio: Array) -> Array:
-    """The probability of two events with probabilities a and b and this odds ratio, without cancellation."""
-    ratio = np.exp(np.clip(log_odds_ratio, -40, 40))
-    excess = ratio - 1
-    s = 1 + excess * (a + b)
-    square = np.where(
-        excess > 0, 1 + 2 * excess * (a + b - 2 * a * b) + (excess * (a - b)) ** 2, s**2 - 4 * ratio * excess * a * b
-    )
-    total = np.abs(s) + np.sqrt(square)
-    return np.where(s >= 0, 2 * ratio * a * b, total) / np.where(s >= 0, total, -2 * excess)
-
-
-@dataclass(frozen=True)
-class Conditional:
-    """P(first response moves | what the second did), and the derivatives of its logit."""
-
-    mean: Array
-    by_association: Array  # by the log odds ratio
-    by_first: Array  # by each response's probability of moving
-    by_second: Array
-
-
-def conditional(a: Array, b: Array, joint: Array, second_moved: Array) -> Conditional:
-    p11, p10, p01, p00 = (np.maximum(p, 1e-15) for p in (joint, a - joint, b - joint, 1 - a - b + joint))
-    # Differentiating log(p11 p00 / (p10 p01)) = log odds ratio gives the derivatives of p11.
-    by_ratio = 1 / (1 / p11 + 1 / p10 + 1 / p01 + 1 / p00)
-    by_a, by_b = by_ratio * (1 / p00 + 1 / p10), by_ratio * (1 / p00 + 1 / p01)
-    moved = second_moved > 0
-    yes, no, sign = np.where(moved, p11, p10), np.where(moved, p01, p00), np.where(moved, 1.0, -1.0)
-    spread = 1 / yes + 1 / no
-    return Conditional(
-        mean=yes / (yes + no),
-        by_association=sign * by_ratio * spread,
-        by_first=np.where(moved, by_a, 1 - by_a) * spread,
-        by_second=sign * (by_b / yes - (1 - by_b) / no),
-    )
-
-
-def _precision(correlation: Array) -> tuple[Array, int]:
-    """Inverses of a stack of correlation matrices, and how many had to be repaired."""
-    doubtful = np.flatnonzero(np.abs(correlation).sum(axis=2).max(axis=1) > 2 - REPAIRED)  # Gershgorin clears the rest
-    values, vectors = np.linalg.eigh(correlation[doubtful])
-    correlation[doubtful] = (vectors * np.maximum(np.abs(values), REPAIRED)[:, None]) @ vectors.transpose(0, 2, 1)
-    return inverses(correlation), int((values[:, 0] < 0).sum())
-
-
-def evaluate(data: Transitions, params: Array, cross: bool = False) -> tuple[Array, Array, int]:
-    """Each step's weighted score, the information, and the number of repaired covariances.
-
-    The information is M1 and M2 on the diagonal and, with `cross`, M21 below it.
-    """
-    n_responses, slices, designs = len(data.moved), data.slices, data.designs
-    predictors = [design @ params[at] for design, at in zip(designs, slices, strict=True)]
-    mean, variance = LINKS["logit"].evaluate(np.array(predictors[:n_responses]))
-    spread = np.sqrt(variance)
-    scores, information = np.empty((len(data.weight), len(params))), np.zeros((len(params), len(params)))
-    correlation = np.tile(np.eye(n_responses), (len(data.weight), 1, 1))
-
-    for at, (j, k) in enumerate(data.pairs, n_responses):
-        joint = both_move(mean[j], mean[k], predictors[at] + data.offsets[at - n_responses])
-        both_seen = data.seen[j] & data.seen[k]
-        correlation[:, j, k] = correlation[:, k, j] = both_seen * (joint - mean[j] * mean[k]) / (spread[j] * spread[k])
-        given = conditional(mean[j], mean[k], joint, data.moved[k])
-        weighted = designs[at] * (data.weight * given.by_association)[:, None]
-        scores[:, slices[at]] = weighted * (data.moved[j] - given.mean)[:, None]
-        slopes = {at: given.by_association}
-        if cross:
-            slopes |= {j: given.by_first * variance[j], k: given.by_second * variance[k]}
-        for other, slope in slopes.items():
-            curvature = given.mean * (1 - given.mean) * slope
-            information[slices[at], slices[other]] = weighted.T @ (designs[other] * curvature[:, None])
-
-    precision, repaired = _precision(correlation) if n_responses > 1 else (correlation, 0)
-    solved = np.einsum("njk,kn->jn", precision, data.seen * (data.moved - mean) / spread)
-    for j in range(n_responses):
-        weighted = designs[j] * (data.weight * spread[j])[:, None]
-        scores[:, slices[j]] = weighted * solved[j][:, None]
-        for k in range(j + 1):
-            block = weighted.T @ (designs[k] * (precision[:, j, k] * spread[k])[:, None])
-            information[slices[j], slices[k]], information[slices[k], slices[j]] = block, block.T
-    return scores, information, repaired
+def _by_association(block: TransitionBlock, key: Key, given: Conditional) -> Array:
+    """C, as (term, step)."""
+    return block.associations[key][0] * (given.mean * (1 - given.mean) * given.by_association)

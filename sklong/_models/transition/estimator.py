@@ -5,32 +5,39 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 from scipy.special import expit
 from sklearn.utils.validation import check_is_fitted
 
-from sklong._arrays import Array, sum_by
-from sklong._base.checks import check_solution, clustered_covariance, on_terms, too_few_subjects, warn_collinear
+from sklong._arrays import Array
+from sklong._base.checks import warn_collinear
 from sklong._base.linear import split_intercept
 from sklong._base.predictors import JointClassifier, two_columns
+from sklong._base.units import units_of
+from sklong._covariance.estimate import Covariance, estimate_covariance, too_few_units
+from sklong._covariance.units import Units
 from sklong._data.design import SurveyDesign
 from sklong._data.history import timeline
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel
 from sklong._data.reading import Spec
-from sklong._engine.basis import basis_of
+from sklong._engine.batching import BLOCK_ROWS
+from sklong._engine.blocks import reweighted
+from sklong._engine.equations import Fit
+from sklong._engine.layout import Layout
 from sklong._messages import count
 from sklong._models.transition import labels as naming
+from sklong._models.transition.blocks import ASSOCIATION_FORMULA, cut, first_wave, overall_basis
 from sklong._models.transition.chain import run_chain
-from sklong._models.transition.fit import Part, Rows, fit_first_wave, fit_transitions, step_influence
+from sklong._models.transition.equations import ASSOCIATION, BASELINE, TRANSITION, AlternatingLogistic, TransitionBlock
+from sklong._models.transition.fit import fit_transitions
 from sklong._notes import warn
 from sklong._progress import iteration_log
 from sklong._public import public
-from sklong._results.table import nested_index
 from sklong.exceptions import CorrelationWarning
 
-ASSOCIATION = "association_formula"
 MAX_PARAMETERS = 2000
+FACTOR_CELLS = 2**23  # the most numbers in a block's information factor
+LEAST_ROWS = 2048  # smaller blocks would slow the solver
 
 
 @public("sklong")
@@ -151,105 +158,77 @@ class TransitionClassifier(JointClassifier):
         self.verbose = verbose
 
     def _spec(self) -> Spec:
-        formulas = {ASSOCIATION: self.association_formula}
+        formulas = {ASSOCIATION_FORMULA: self.association_formula}
         return replace(
             super()._spec(), target="binary", several=True, formulas=formulas, dependence="the transition model"
         )
 
-    def _rows(self, panel: Panel) -> tuple[Rows, list[naming.Label]]:
+    def _blocks(self, panel: Panel) -> list[TransitionBlock]:
+        return list(cut(panel, int(np.clip(_affordable_rows(panel), LEAST_ROWS, BLOCK_ROWS))))
+
+    def _fit(self, panel: Panel) -> Fit:
         panel.require_common_waves("the transition model")
-        z, z_terms = np.zeros((len(panel), 0)), []
-        if ASSOCIATION in panel.columns:
-            if len(panel.responses) == 1:
-                raise ValueError("association_formula needs two or more responses, but y has one. Leave it out.")
-            skip = int(panel.columns[ASSOCIATION].intercept)
-            z, z_terms = panel.matrix(ASSOCIATION)[:, skip:], panel.columns[ASSOCIATION].terms[skip:]
-        n, columns = len(panel.responses), panel.columns[MAIN]
-        if (size := 3 * n * len(columns.terms) + n * (n - 1) // 2 * (4 + len(z_terms))) > MAX_PARAMETERS:
-            raise ValueError(
-                f"{count(n, 'response')} and {count(len(columns.terms), 'term')} make {size:,} parameters; the limit "
-                f"is {MAX_PARAMETERS:,}. Use fewer responses or covariates."
-            )
-        steps = np.flatnonzero((np.diff(panel.subject) == 0) & (np.diff(panel.wave) == 1))
-        entries = np.flatnonzero(panel.wave == panel.wave.min())
-        naming.check_transitions(panel, steps)
-        rows = Rows(panel.matrix(), z, panel.y, columns.intercept, steps, entries)
-        return rows, naming.parameter_labels(panel, columns.terms, z_terms)
+        _check_size(panel)
+        columns, labels, blocks = panel.columns[MAIN], naming.parameter_labels(panel), self._local_blocks(panel)
+        n_steps = naming.check_transitions(panel, blocks)
+        overall = overall_basis(blocks, columns.intercept)
+        warn_collinear(columns.terms, overall.kept)
+        settings = (labels, columns.intercept, self.max_iter, self.tol)
+        fit = fit_transitions(blocks, *settings, iteration_log("Transitions", self.verbose))
+        layout = fit.layout
+        collinear = {term for term, keep in zip(columns.terms, overall.kept, strict=True) if not keep}
+        naming.report_left_out(layout.labels, layout.kept, collinear)
 
-    def _fit(self, panel: Panel) -> None:
-        rows, labels = self._rows(panel)
-        terms, weight = panel.columns[MAIN].terms, np.ones(len(panel)) if panel.weight is None else panel.weight
-        overall = basis_of(rows.x, weight, rows.intercept)
-        warn_collinear(terms, overall.kept)
-        joint, data = fit_transitions(rows, weight, self.max_iter, self.tol, iteration_log("Transitions", self.verbose))
-        baselines, entry_influence = zip(*fit_first_wave(rows, weight, self.tol), strict=True)
-        parts = [joint, *baselines]
-        params, kept = _assemble(parts, len(terms)), np.concatenate([part.kept for part in parts])
+        def refit(weight: Array) -> tuple[Array, bool]:  # from the start, as other weights may empty other cells
+            again = fit_transitions(reweighted(self._local_blocks(panel), weight), *settings)
+            return again.layout.report(again.params), again.solution.sound and (again.layout.kept == layout.kept).all()
 
-        names = [f"{term} in {outcome}" for _, outcome, term in labels]
-        naming.report_left_out(labels, kept, {term for term, keep in zip(terms, overall.kept, strict=True) if not keep})
-        converged = check_solution(joint.solution, joint.back, names[: len(joint.kept)], "the transition model")
-        for name, part in zip(panel.responses, baselines, strict=True):
-            converged &= check_solution(part.solution, part.back, terms, f"the first-wave model of {name!r}")
-        if repaired := joint.solution.scoring.detail:
+        several = len(panel.responses) > 1
+        cross, repaired = blocks.total(AlternatingLogistic(layout).cross, fit.params) if several else (None, 0)
+        if repaired:
             warn(
-                f"In {count(repaired, 'transition')} the pairwise odds ratios fit no joint distribution, so the "
-                "working covariance was repaired. The estimates stay consistent.",
+                f"In {count(repaired, 'transition')} the pairwise odds ratios fit no joint distribution of the "
+                "responses, so the working covariance was made positive definite. The estimates stay consistent.",
                 CorrelationWarning,
             )
-
-        def refit(weight: Array) -> tuple[Array, bool]:
-            again = [fit_transitions(rows, weight, self.max_iter, self.tol)[0]]
-            again += [part for part, _ in fit_first_wave(rows, weight, self.tol)]
-            sound = all(part.solution.converged and not part.solution.runaway.shape[1] for part in again)
-            return _assemble(again, len(terms)), sound and (np.concatenate([part.kept for part in again]) == kept).all()
-
-        influences = (step_influence(joint, data), np.hstack(entry_influence))
-        if self.cov_type == "transition":
-            covariance, df, described = (
-                block_diag(*(part.T @ part for part in influences)),
-                None,
-                "sandwich by transition",
-            )
-            if too_few_subjects(len(rows.steps), overall.rank, "transition"):
-                covariance[:] = np.nan
-        else:
-            owners = (panel.subject[rows.steps], panel.subject[rows.entries])
-            totals = [sum_by(owner, part, panel.n_subjects) for owner, part in zip(owners, influences, strict=True)]
-            covariance, df, described = clustered_covariance(panel, np.hstack(totals), params, refit, overall.rank)
-        model_based = block_diag(*(part.back @ part.solution.bread() @ part.back.T for part in parts))
-        runaway = block_diag(*(part.back @ part.solution.runaway for part in parts))
-        self._set_results(
-            nested_index(labels, ["part", "outcome", "term"]),
-            params,
-            on_terms(covariance, np.eye(len(params)), kept, names, model_based, runaway),
-            title=type(self).__name__,
-            facts={"Transitions": f"{len(rows.steps):,}", "Std. errors": described},
-            link="logit",
-            converged=converged,
-            n_iter=joint.solution.n_iter,
-            df=df,
-        )
-        self._state = {"first_wave": int(panel.wave.min())}
-        self.n_transitions_ = len(rows.steps)
-        leave, association, _ = self._unpack(params)
-        self.coef_, self.intercept_ = split_intercept(leave, rows.intercept)
-        self.log_odds_ratio_ = association[:, :4].reshape(-1, 2, 2).copy()
+        fit, units = replace(fit, cross=cross, n_coefficients=overall.rank, refit=refit), units_of(panel)
+        covariance, facts = self._covariance(fit, units, panel, n_steps), {"Transitions": f"{n_steps:,}"}
+        only_baseline = fit.solution.converged and not fit.solution.runaway[: layout[BASELINE, 0].start].any()
+        what = "the first-wave model" if only_baseline else "the transition model"
+        self._set_fit(fit, units, what=what, link="logit", facts=facts, covariance=covariance)
+        self._state = {"first_wave": first_wave(blocks)}
+        self.n_transitions_, params = n_steps, self.params_.to_numpy()
+        self.coef_, self.intercept_ = split_intercept(self._coefficients(params, TRANSITION), columns.intercept)
+        ratios = [params[at][:4] for key, at in layout.reported.items() if key[0] == ASSOCIATION]
+        self.log_odds_ratio_ = np.reshape(ratios, (-1, 2, 2))
         self._remember(panel, np.dstack([self._leaving(panel, params), panel.y]))
+        return fit
 
-    def _unpack(self, params: Array) -> tuple[Array, Array, Array]:
-        """Transition, association and first-wave coefficients."""
-        n, size = len(self._responses), len(self._responses) * len(self._schema["codings"][MAIN]["terms"])
-        association = params[2 * size : -size].reshape(n * (n - 1) // 2, -1) if n > 1 else np.zeros((0, 4))
-        return params[: 2 * size].reshape(n, 2, -1), association, params[-size:].reshape(n, -1)
+    def _covariance(self, fit: Fit, units: Units, panel: Panel, n_steps: int) -> Covariance | None:
+        """None leaves it to `_set_fit`."""
+        if self.cov_type == "transition":
+            carry = fit.layout.back @ fit.bread
+            (meat,) = fit.blocks.total(AlternatingLogistic(fit.layout).meat_by_transition, fit.params)
+            degenerate = too_few_units(n_steps, fit.rank, "transition")
+            return Covariance(None if degenerate else carry @ meat @ carry.T, "sandwich by transition")  # (2.38)
+        if _affordable_rows(panel) >= min(len(panel), LEAST_ROWS):
+            return None
+        # Counting effective subjects needs the information factors, so a model this large has no term checked.
+        parts = {key: replace(part, kept=np.zeros_like(part.kept)) for key, part in fit.layout.parts.items()}
+        return estimate_covariance(replace(fit, layout=Layout(parts, fit.layout.levels)), units, self.cov_type, False)
+
+    def _coefficients(self, params: Array, part: str) -> Array:
+        """Those of the transitions, by response, state and term, or of the first wave, by response and term."""
+        shape = (2, -1) if part == TRANSITION else (-1,)
+        return params[self.params_.index.get_level_values("part") == part].reshape(len(self._responses), *shape)
 
     def _leaving(self, panel: Panel, params: Array) -> Array:
         """The probability of leaving, by row, response and state."""
-        return _probabilities(panel, self._unpack(params)[0])
+        return _probabilities(panel, self._coefficients(params, TRANSITION))
 
     def _marginal_events(self, panel: Panel, params: Array) -> Array:
         panel.require_known_waves("the transition model")
-        entry = _probabilities(panel, self._unpack(params)[2])
+        entry = _probabilities(panel, self._coefficients(params, BASELINE))
         if not self.n_transitions_:
             return entry
         return run_chain(panel.starts, panel.wave - self._state["first_wave"], entry, self._leaving(panel, params))
@@ -303,10 +282,22 @@ def _probabilities(panel: Panel, coefficients: Array) -> Array:
     return expit(np.column_stack(flat)).reshape(len(panel), *coefficients.shape[:-1])
 
 
-def _assemble(parts: list[Part], n_terms: int) -> Array:
-    """All parameters. A state with nobody at risk borrows the first-wave model, as if the past did not matter."""
-    joint, baselines = parts[0].params, np.array([part.params for part in parts[1:]])
-    leave = joint[: 2 * baselines.size].reshape(-1, 2, n_terms)
-    unseen = ~parts[0].kept[: leave.size].reshape(leave.shape).any(axis=2)
-    leave[unseen] = np.stack([baselines, -baselines], axis=1)[unseen]
-    return np.concatenate([joint, baselines.ravel()])
+def _n_parameters(panel: Panel) -> int:
+    n = len(panel.responses)
+    return 3 * n * len(panel.columns[MAIN].terms) + n * (n - 1) // 2 * (4 + len(naming.association_terms(panel)))
+
+
+def _affordable_rows(panel: Panel) -> int:
+    """An information factor has, for each row, a vector of all parameters per response and per pair."""
+    n = len(panel.responses)
+    return FACTOR_CELLS // max(_n_parameters(panel) * n * (n + 1) // 2, 1)
+
+
+def _check_size(panel: Panel) -> None:
+    if ASSOCIATION_FORMULA in panel.columns and len(panel.responses) == 1:
+        raise ValueError("association_formula needs two or more responses, but y has one. Leave it out.")
+    if (size := _n_parameters(panel)) > MAX_PARAMETERS:
+        raise ValueError(
+            f"{count(len(panel.responses), 'response')} and {count(len(panel.columns[MAIN].terms), 'term')} make "
+            f"{size:,} parameters; the limit is {MAX_PARAMETERS:,}. Use fewer responses or covariates."
+        )

@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 from sklearn.model_selection import GroupKFold, cross_val_score
 
 from sklong import TransitionClassifier
-from sklong._models.transition.equations import both_move, conditional
+from sklong._models.transition.odds_ratios import Conditional, both_move
 from sklong.datasets import make_transition_panel
 from sklong.exceptions import CorrelationWarning, DataWarning
 from tests.cases import KEYS
@@ -80,12 +80,10 @@ def test_joint_probability_and_its_derivatives():
     close(np.log(joint * (1 - a - b + joint) / ((a - joint) * (b - joint))), ratio, 1e-9)
 
     def value(a, b, ratio):
-        return logit(conditional(a, b, both_move(a, b, ratio), moved).mean)
+        return logit(Conditional(a, b, both_move(a, b, ratio), moved).mean)
 
-    found, h = conditional(a, b, joint, moved), 1e-6
-    for analytic, (da, db, dr) in zip(
-        (found.by_first, found.by_second, found.by_association), h * np.eye(3), strict=True
-    ):
+    found, h = Conditional(a, b, joint, moved), 1e-6
+    for analytic, (da, db, dr) in zip((*found.by_margins(), found.by_association), h * np.eye(3), strict=True):
         np.testing.assert_allclose(
             analytic, (value(a + da, b + db, ratio + dr) - value(a - da, b - db, ratio - dr)) / (2 * h), 1e-4, 1e-4
         )
