@@ -67,7 +67,9 @@ def fit_ordinal(
     pairs = () if structure is None else blocks.total(structure.pairs)
 
     def moments(params: Array) -> WorkingCorrelation | None:
-        return structure and structure.estimate(blocks.total(_residual_sums, equations, params), pairs)
+        if structure is None:
+            return None
+        return structure.estimate(blocks.total(_residual_sums, equations, params), pairs)
 
     def run(held: WorkingCorrelation | None) -> OrdinalFit:
         def at(params: Array) -> Scoring:
