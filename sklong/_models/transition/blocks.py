@@ -24,6 +24,8 @@ def cut(panel: Panel, size: int) -> Iterator[TransitionBlock]:
         rows = run_rows(panel.starts[subjects], lengths[subjects])
         owner, wave, y = np.repeat(np.arange(len(subjects)), lengths[subjects]), panel.wave[rows], panel.y[rows].T
         steps = np.flatnonzero((np.diff(owner) == 0) & (np.diff(wave) == 1))
+        # Steps from the same states lie together, so that picking a regression's rows reads memory in order.
+        steps = steps[np.lexsort(y.take(steps, axis=1)[::-1] == 1)]
         before, after, at = y.take(steps, axis=1), y.take(steps + 1, axis=1), panel.order[rows]
         seen = ~np.isnan(before + after)
         yield TransitionBlock(

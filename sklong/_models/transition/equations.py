@@ -17,12 +17,12 @@ The first wave's logistic regressions, which the thesis lacks, are stacked below
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklong._arrays import Array, sum_by
+from sklong._arrays import Array, run_starts, sum_by
 from sklong._engine.blocks import Block
 from sklong._engine.equations import Equations, Sums
 from sklong._engine.layout import Layout
@@ -38,7 +38,7 @@ class Regression(NamedTuple):
     """A logistic regression on just the rows at risk."""
 
     at: Array  # ascending positions among the block's steps or, at baseline, among its rows
-    rows: Array  # the same among its rows
+    rows: Array  # their positions among its rows
     x: Array  # (term, at)
     y: Array
 
@@ -135,10 +135,10 @@ class AlternatingLogistic(Equations):
             score[at[key]] = x @ residual[key[1]][steps]
             information[at[key], at[key]] = (x * precision[key[1], key[1]][steps]) @ x.T
         for (key, one), (other, two) in combinations(regressions, 2):
-            if (j := key[1]) != (k := other[1]):  # over the steps that are at risk in both
-                first = np.flatnonzero(block.state[k][one.at] == other[2])
-                second = np.flatnonzero(block.state[j][two.at] == key[2])
-                product = (one.x.take(first, axis=1) * precision[j, k][one.at[first]]) @ two.x.take(second, axis=1).T
+            if (j := key[1]) != (k := other[1]):
+                product, between = np.zeros((len(one.x), len(two.x))), precision[j, k][one.at]
+                for first, second in _shared(block, key, other):
+                    product += (one.x[:, first] * between[first]) @ two.x[:, second].T
                 information[at[key], at[other]], information[at[other], at[key]] = product, product.T
         for key, columns, given in here.pairs():  # (2.25) and (2.27)
             score[at[key]] = columns @ (block.moved[key[1]] - given.mean)
@@ -173,7 +173,7 @@ class AlternatingLogistic(Equations):
         """A row for each move, pair and first outcome. L'R includes the subject's share of M21."""
         here, at, n = _Steps(block, self.layout, params), self.layout, len(block.state)
         owner, each = block.owner[block.steps], n + len(block.associations)
-        place = n + each * (np.arange(len(owner)) - np.searchsorted(owner, owner))
+        place = n + each * (block.steps - np.searchsorted(block.owner, owner))
         left, right = np.zeros((2, len(block.subjects), place.max(initial=n - each) + each, len(params)))
         precision = here.weighted()[1]
         for key, (steps, _, x, _) in block.of(TRANSITION):
@@ -205,6 +205,17 @@ class AlternatingLogistic(Equations):
         for key, regression in block.of(BASELINE):
             if key in self.layout.parts:
                 yield key, regression, *LINKS["logit"].evaluate(params[self.layout[key]] @ regression.x)
+
+
+def _shared(block: TransitionBlock, key: Key, other: Key) -> list[tuple[Any, Any]]:
+    """Where two regressions have the steps that they share: as a few slices, which copy nothing, or else positions."""
+    if (key, other) not in block.memo:
+        first = np.flatnonzero(block.state[other[1]][block.regressions[key].at] == other[2])
+        second = np.flatnonzero(block.state[key[1]][block.regressions[other].at] == key[2])
+        ends = run_starts(first + second - 2 * np.arange(len(first)))
+        runs = [tuple(slice(at[a], at[b - 1] + 1) for at in (first, second)) for a, b in pairwise(ends[:6])]
+        block.memo[key, other] = runs if len(ends) <= 6 else [(first, second)]
+    return block.memo[key, other]
 
 
 def _by_association(block: TransitionBlock, key: Key, given: Conditional) -> Array:

@@ -164,7 +164,7 @@ class TransitionClassifier(JointClassifier):
         )
 
     def _blocks(self, panel: Panel) -> list[TransitionBlock]:
-        return list(cut(panel, int(np.clip(_affordable_rows(panel), LEAST_ROWS, BLOCK_ROWS))))
+        return list(cut(panel, int(np.clip(_affordable_rows(panel), LEAST_ROWS, 2 * BLOCK_ROWS))))
 
     def _fit(self, panel: Panel) -> Fit:
         panel.require_common_waves("the transition model")
