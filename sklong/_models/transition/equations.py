@@ -190,6 +190,23 @@ class AlternatingLogistic(Equations):
             right[block.owner[rows], key[1], at[key]] = (x * (block.weights[rows] * variance)).T
         return left, right
 
+    def information_along(self, block: TransitionBlock, params: Array, directions: Array) -> Array:
+        """d'Id for each subject's information I, without M21, and each row d of `directions`. It builds no factor."""
+        here, at, owner = _Steps(block, self.layout, params), self.layout, block.owner[block.steps]
+        precision, out = here.weighted()[1], np.zeros((len(block.subjects), len(directions)))
+        pairs = [(key, columns, _by_association(block, key, given)) for key, columns, given in here.pairs()]
+        for total, direction in zip(out.T, directions, strict=True):
+            along = np.zeros(block.state.shape)
+            for key, regression in block.of(TRANSITION):
+                along[key[1]][regression.at] = direction[at[key]] @ regression.x
+            shares = np.einsum("jn,jkn,kn->n", along, precision, along)
+            for key, left, right in pairs:
+                shares += (direction[at[key]] @ left) * (direction[at[key]] @ right)
+            total += np.bincount(owner, shares, len(out))
+        for key, (_, rows, x, _), _, variance in self._first_wave(block, params):
+            out[block.owner[rows]] += ((directions[:, at[key]] @ x) ** 2 * block.weights[rows] * variance).T
+        return out
+
     def _contributions(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Array, Array]]:
         """For each part of the layout, the rows that enter it and their scores, (term, row)."""
         here = _Steps(block, self.layout, params)

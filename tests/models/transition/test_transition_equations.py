@@ -81,6 +81,9 @@ def test_root_sandwich_and_mancl_derouen_are_the_literal_ones():
     left, right = fit.equations.information_factors(block, fit.params)
     sums = fit.equations.sums(block, fit.params)
     close(np.einsum("nmp,nmq->pq", left, right), sums.information + fit.cross, 1e-9)
+    directions = fit.solution.bread()
+    shares = np.einsum("nmk,nmk->nk", left @ directions, right @ directions)
+    close(fit.equations.information_along(block, fit.params, directions), shares, 1e-12)
     close(
         fit.equations.scores(block, fit.params + 0.1).sum(axis=0), fit.equations.sums(block, fit.params + 0.1)[0], 1e-9
     )
