@@ -1,4 +1,4 @@
-"""The marginal constraint, which gives the intercept Δ of the transition probability Φ(Δ + γ · previous outcome).
+"""Asar and Ilk's marginal constraint, (10) and (11), which gives the Δ of the transition probability Φ(Δ + γy).
 
 Δ is a function of three things, and derivatives run over them in this order: the marginal predictor `now`, the one
 `before` it, and `gamma`. Where γ is 0, Δ is `now`.
@@ -8,33 +8,48 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from sklong._arrays import Array
-from sklong._models.mtrem.numerics import increasing_roots, log_density
+from sklong._models.mtrem.numerics import increasing_roots, log_cdf, log_density
 
 
 def exact(now: Array, before: Array, gamma: Array) -> Array:
     """The root of Φ(now) = (1 − Φ(before)) Φ(Δ) + Φ(before) Φ(Δ + γ), which lies between now − γ and now."""
     # The equation also holds for the complements, so solve whichever side is the lower tail.
     side = np.where(now > 0, -1.0, 1.0).ravel()
-    m, g = side * now.ravel(), side * gamma.ravel()
-    target, log_p, log_q = log_ndtr(m), log_ndtr(before.ravel()), log_ndtr(-before.ravel())
+    m, g, b = side * now.ravel(), side * gamma.ravel(), before.ravel()
+    target, p, q = ndtr(m), ndtr(b), ndtr(-b)
+    delta = m * np.sqrt(1 + g * g * p * q) - g * p
+    with np.errstate(all="ignore"):
+        for _ in range(2):  # two of Halley's steps settle all but extreme cells
+            shifted = delta + g
+            after_0, after_1 = q * np.exp(log_density(delta)), p * np.exp(log_density(shifted))
+            slope = after_0 + after_1
+            newton = (q * ndtr(delta) + p * ndtr(shifted) - target) / slope
+            delta = delta - newton / (1 + 0.5 * newton * (delta + g * after_1 / slope))
+    if (hard := ~(np.abs(newton) < 2e-5) | (m < -30)).any():
+        delta[hard] = _bracketed(m[hard], b[hard], g[hard])
+    return (side * np.where(g == 0, m, delta)).reshape(now.shape)
+
+
+def _bracketed(m: Array, before: Array, g: Array) -> Array:
+    """The same root for m ≤ 0, by safeguarded steps on log probabilities."""
+    target, log_p, log_q = log_ndtr(m), log_ndtr(before), log_ndtr(-before)
 
     def excess(at: Array, delta: Array) -> tuple[Array, Array]:
         p, q, shifted = log_p[at], log_q[at], delta + g[at]
         total = np.logaddexp(q + log_ndtr(delta), p + log_ndtr(shifted))
         return total - target[at], np.exp(q + log_density(delta) - total) + np.exp(p + log_density(shifted) - total)
 
-    start = m * np.sqrt(1 + g * g * np.exp(log_p + log_q)) - g * np.exp(log_p)
-    return (side * increasing_roots(excess, start, m, m - g)).reshape(now.shape)
+    return increasing_roots(excess, m * np.sqrt(1 + g * g * np.exp(log_p + log_q)) - g * np.exp(log_p), m, m - g)
 
 
 def exact_derivatives(now: Array, before: Array, gamma: Array, delta: Array) -> tuple[Array, Array]:
     """First and second derivatives of the root, with leading axes (3,) and (3, 3), by implicit differentiation."""
     ends = np.array([delta, delta + gamma])  # the predictor after a 0 and after a 1
-    parts = log_ndtr(np.array([-before, before])) + log_density(ends)
-    scale = np.logaddexp(*parts)
+    parts = log_cdf(np.array([-before, before])) + log_density(ends)
+    scale = parts.max(axis=0) + np.log1p(np.exp(-np.abs(parts[0] - parts[1])))
     share, moved = np.exp(parts - scale), log_density(before) - scale
     side = np.where(now > 0, -1.0, 1.0)
-    tails = np.exp(moved + log_ndtr(side * ends))
+    tails = np.exp(moved + log_cdf(side * ends))
     first = np.array([np.exp(log_density(now) - scale), side * (tails[0] - tails[1]), -share[1]])
 
     shifted = np.array([first[0], first[1], share[0]])  # the derivatives of Δ + γ
@@ -49,7 +64,7 @@ def exact_derivatives(now: Array, before: Array, gamma: Array, delta: Array) -> 
 
 
 def linearized(now: Array, before: Array, gamma: Array, after_baseline: Array) -> Array:
-    """The paper's expansion about zero coefficients. The baseline's are known by then, so they are not expanded."""
+    """The paper's expansion (13) about zero coefficients. The baseline's are known by then, and are not expanded."""
     return now - gamma * np.where(after_baseline, ndtr(before), 0.5)
 
 

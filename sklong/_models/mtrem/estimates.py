@@ -1,133 +1,191 @@
-"""The fitted stages in the paper's parameters, with a covariance that allows for the estimated baseline.
+"""MTREM's parameters: their layout, the paper's λ and σ from the working ones, and both stages as one `Fit`."""
 
-Reported parameters run: baseline, marginal and transition coefficients, each stage's loadings λ, each wave's σ.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import null_space
 
 from sklong._arrays import Array
-from sklong._linalg import inverse, inverse_root
-from sklong._models.mtrem.fit import Fit
-from sklong._models.mtrem.layout import Layout
-from sklong._models.mtrem.likelihood import MAX_SPREAD, beyond_limit, evaluate
+from sklong._covariance.estimate import Covariance, estimate_covariance
+from sklong._covariance.units import Units
+from sklong._engine.blocks import Blocks, reweighted
+from sklong._engine.equations import Fit, evaluate
+from sklong._engine.layout import Layout, Part
+from sklong._engine.solver import Scoring, Solution, join
+from sklong._linalg import inverse_root
+from sklong._messages import count
+from sklong._models.mtrem.equations import MAX_SD, MTREM, MTREMBlock, Stage
+from sklong._models.mtrem.fit import Settings, StageFit, maximise
+from sklong._models.mtrem.labels import COEFFICIENTS, LOADINGS
+from sklong._notes import warn
+from sklong.exceptions import InferenceWarning
 
-NIL = 1e-4  # a smaller spread is a latent correlation below 1e-8, and counts as 0
+NIL = 1e-4  # a smaller λσ is a latent correlation below 1e-8, and counts as 0
+
+
+def stages_of(layout: Layout, constraint: str, n_nodes: int) -> list[Stage]:
+    """The baseline and, unless there is a single wave, the later waves. Parts are named (kind, group of waves)."""
+    at = {name: np.arange(layout.size)[layout[name]] for name in layout.parts}
+    groups, stages = [group for kind, group in at if kind == "sigma"], []
+    for later, members in enumerate(filter(None, (groups[:1], groups[1:]))):
+        shared = {"baseline": at["baseline", 0], "loading": at[LOADINGS[later], later]}
+        positions = {"sigma": np.array([at["sigma", group] for group in members])}
+        if later:
+            shared["marginal"], width = at["marginal", 1], len(layout.parts["transition", 1].labels)
+            padded = [np.r_[at["transition", group], np.full(width, -1)][:width] for group in members]
+            positions["transition"] = np.array(padded)
+        positions |= {name: np.tile(values, (len(members), 1)) for name, values in shared.items()}
+        own = layout.pack({name: 1 for name in at if name[1] in members}) > 0
+        stages.append(Stage(bool(later), constraint, n_nodes, positions, own))
+    return stages
 
 
 @dataclass(frozen=True)
 class Dependence:
-    """One stage's λ and then its σ."""
+    """What the data say of one stage's λ and σ."""
 
-    values: Array
-    jacobian: Array  # by the stage's parameters
-    estimated: Array  # has a standard error
+    stage: Stage
     anchor: int  # the response whose λ is 1
     nil: Array  # (groups,) σ is 0
-    limited: Array  # (groups, responses) the spread is at its limit
-    held: Array  # the stage's parameters that sit at a boundary
+    limited: Array  # (groups, responses) λσ is at its limit
+    estimated: Array  # (parameter,) a λ or σ that has a standard error
+
+    def normalised(self, params: Array) -> Array:
+        """The parameters, with this stage's λ and σ as the paper has them."""
+        out, stage = params.copy(), self.stage
+        unit = params[stage.loadings[self.anchor]]
+        nil = np.abs(stage.sds(params)).max(axis=1) < NIL
+        out[stage.loadings] = params[stage.loadings] / unit + 0.0 if unit and not nil.all() else 1.0
+        out[stage.sigmas] = np.abs(unit * params[stage.sigmas]) * ~nil
+        return out
+
+    def jacobian(self, params: Array) -> Array:
+        """Of the λ and σ in `normalised` that have standard errors."""
+        out, values = np.zeros((len(params), len(params))), self.normalised(params)
+        loadings, sigmas = self.stage.loadings, self.stage.sigmas
+        if not self.nil.all():
+            unit = params[loadings[self.anchor]]
+            out[loadings, loadings], out[sigmas, sigmas] = 1 / unit, np.abs(unit) * np.sign(params[sigmas])
+            out[np.r_[loadings, sigmas], loadings[self.anchor]] += np.r_[-values[loadings], values[sigmas]] / unit
+        return out * self.estimated[:, None]
 
 
-def dependence(fit: Fit) -> Dependence:
-    stage, k = fit.stage, fit.stage.n_responses
-    loadings, scales = fit.params[stage.loadings], fit.params[stage.scales]
-    spreads = np.abs(stage.spreads(fit.params))
-    nil, limited = spreads.max(axis=1) < NIL, spreads > MAX_SPREAD
-    bound = limited.any(axis=1)
-    # Two large spreads at a wave are its σ running away, which leaves the other waves to place the loadings. One alone
-    # is a loading running away, and then every number of the stage depends on the limit.
-    placed = (~bound & ~nil).any() and ((spreads[bound] > MAX_SPREAD / 2).sum(axis=1) > 1).all()
-    anchor = int(np.argmax(spreads.max(axis=0) >= NIL))
-    values, jacobian = np.r_[np.ones(k), np.zeros(len(scales))], np.zeros((k + len(scales), stage.size))
-    estimated = np.r_[fit.linked & (fit.linked.sum() > 2), ~nil & ~bound] & placed & fit.identified
-    estimated[anchor] = False
-    if not nil.all():
-        unit = loadings[anchor]
-        values = np.r_[loadings / unit + 0.0, np.abs(unit * scales) * ~nil]
-        jacobian[:k, stage.loadings] = np.eye(k) / unit
-        jacobian[k:, stage.scales] = np.diag(np.abs(unit) * np.sign(scales))
-        jacobian[:, stage.loadings.start + anchor] += np.r_[-values[:k], values[k:]] / unit
-    held = np.r_[np.zeros(stage.n_coefficients, dtype=bool), np.full(k, nil.all()), nil]
-    return Dependence(values, jacobian * estimated[:, None], estimated, anchor, nil, limited, held)
+def dependence(fit: StageFit) -> Dependence:
+    stage, sds = fit.stage, np.abs(fit.stage.sds(fit.solution.params))
+    nil, limited = sds.max(axis=1) < NIL, sds > MAX_SD
+    bound, anchor = limited.any(axis=1), int(np.argmax(sds.max(axis=0) >= NIL))
+    # Two large λσ at a wave are its σ running away, which leaves the other waves to place the loadings. One alone is a
+    # loading running away, and then every number of the stage depends on the limit.
+    placed = (~bound & ~nil).any() and ((sds[bound] > MAX_SD / 2).sum(axis=1) > 1).all()
+    estimated = np.zeros(len(stage.own), dtype=bool)
+    estimated[stage.loadings], estimated[stage.sigmas] = fit.linked & (fit.linked.sum() > 2), ~nil & ~bound
+    estimated[stage.loadings[anchor]] = False
+    return Dependence(stage, anchor, nil, limited, estimated & placed & fit.identified)
 
 
-@dataclass(frozen=True)
-class Estimates:
-    params: Array
-    kept: Array  # has a standard error
-    back: Array  # (params, working): derivatives by both stages' parameters, laid end to end
-    parts: list[Dependence]
-    limited: Array  # (later groups,) γ is at its limit
+def limited_groups(blocks: Blocks, fit: StageFit) -> list[int]:
+    """The groups of waves where γ is at its limit. The baseline is group 0."""
+    return sorted(set(blocks.total(_limited, fit.stage, fit.solution.params)[0]))
 
 
-def estimates(layout: Layout, fits: list[Fit]) -> Estimates:
-    parts, k = [dependence(fit) for fit in fits], fits[0].stage.n_responses
-    last = fits[-1]
-    to_terms = block_diag(*(basis.back for basis in layout.bases))
-    # The baseline's coefficients are read from its own stage, and not from the later stage's copy.
-    given = fits[0].stage.n_coefficients
-    offset = sum(fit.stage.size for fit in fits[:-1])
-    back = np.zeros((len(to_terms), offset + last.stage.size))
-    back[:, np.r_[:given, offset + given : offset + last.stage.n_coefficients]] = to_terms
+def _limited(block: MTREMBlock, stage: Stage, params: Array) -> tuple[list[int]]:
+    return ([int(group) + 1 for group, _, _ in stage.beyond_limit(block, params)],)
 
-    def in_order(arrays: list[Array]) -> Array:
-        return np.concatenate([array[:k] for array in arrays] + [array[k:] for array in arrays])
 
-    jacobians = np.split(block_diag(*(part.jacobian for part in parts)), [len(parts[0].values)])[: len(parts)]
-    limited = [any(beyond_limit(group, last.params[group.columns])) for fit in fits[1:] for group in fit.stage.groups]
-    kept = [basis.kept for basis in layout.bases[:2]]
-    kept += [basis.kept & (not held) for basis, held in zip(layout.bases[2:], limited, strict=True)]
-    return Estimates(
-        np.r_[to_terms @ last.params[: last.stage.n_coefficients], in_order([part.values for part in parts])],
-        np.concatenate([*kept, in_order([part.estimated for part in parts])]),
-        np.vstack([back, in_order(jacobians)]),
-        parts,
-        np.array(limited, dtype=bool),
+def _reported(working: Layout, parts: list[Dependence], params: Array) -> Array:
+    for part in parts:
+        params = part.normalised(params)
+    return working.report(params)
+
+
+def _layout(working: Layout, found: list[Dependence], limited: list[int], params: Array) -> Layout:
+    """Every λ and σ becomes one part, linearised at the estimate, since each depends on the anchor's λ."""
+    parts = {name: part for name, part in working.parts.items() if name[0] in COEFFICIENTS}
+    for name in [("transition", group) for group in limited]:
+        parts[name] = replace(parts[name], kept=np.zeros_like(parts[name].kept))
+    first = next(name for name in working.parts if name not in parts)
+    at, rows = slice(working[first].start, None), slice(working.reported[first].start, None)
+    back = np.sum([part.jacobian(params) for part in found], axis=0)[at, at]
+    kept = np.any([part.estimated[at] for part in found], axis=0)
+    held = _reported(working, found, params)[rows] - back @ params[at]
+    layout = Layout(parts | {"dependence": Part(working.labels[rows], back, kept, held=held)}, ["part", "term"])
+    layout.names = [f"{part} {term}" for part, term in layout.labels]
+    return layout
+
+
+def flat_directions(fit: StageFit) -> Array:
+    """Which runaway directions are mostly of λ and σ, and so a flat likelihood rather than separation."""
+    squares = fit.solution.runaway**2
+    return 2 * squares[np.r_[fit.stage.loadings, fit.stage.sigmas]].sum(axis=0) > squares.sum(axis=0)
+
+
+def _interior(fit: StageFit, part: Dependence) -> Solution:
+    """The solution, with what sits at a boundary held there, and without its flat directions."""
+    free = np.linalg.qr(fit.solution.free)[0]
+    held = np.r_[fit.stage.sigmas[part.nil], fit.stage.loadings if part.nil.all() else np.zeros(0, dtype=int)]
+    if np.abs(free[held]).max(initial=0.0) > 1e-6:
+        free = free @ null_space(free[held], 1e-6)
+    return replace(fit.solution, free=free, runaway=fit.solution.runaway[:, ~flat_directions(fit)])
+
+
+def stack(
+    fits: list[StageFit], parts: list[Dependence], limited: list[int], working: Layout, blocks: Blocks, how: Settings
+) -> tuple[Fit, float]:
+    """Both stages as one set of estimating equations, and their log-likelihood."""
+    params, loglik, cross = fits[-1].solution.params, 0.0, None
+    for fit in fits:
+        # The solver last looked at the likelihood one step, no longer than tol, before the estimate.
+        found = fit.solution.scoring.detail if how.tol <= 1e-7 else evaluate(fit.stage, blocks, params)
+        loglik += found.objective + blocks.total(fit.stage.penalty, params)[0]
+        if fit.stage.later:
+            cross = found.information * np.outer(fit.stage.own, ~fit.stage.own)
+    # Each stage's solution spans all the parameters, so the copies that `join` lays end to end are added up.
+    joined, add = join(list(map(_interior, fits, parts))), np.tile(np.eye(len(params)), len(fits))
+    scoring = Scoring(add @ joined.scoring.score, add @ joined.scoring.information @ add.T, joined.scoring.unit)
+    stacked = Fit(
+        equations=MTREM([fit.stage for fit in fits]),
+        blocks=blocks,
+        layout=_layout(working, parts, limited, params),
+        solution=replace(joined, params=params, scoring=scoring, free=add @ joined.free, runaway=add @ joined.runaway),
+        cross=cross,
+        n_coefficients=max(fit.solution.free.shape[1] for fit in fits),
+        refit=partial(_refit, fits, parts, working, blocks, how),
     )
+    return stacked, loglik
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    """In the working parameters of both stages."""
+def _refit(
+    fits: list[StageFit], parts: list[Dependence], working: Layout, blocks: Blocks, how: Settings, weight: Array
+) -> tuple[Array, bool]:
+    params, blocks, sound = fits[-1].solution.params, reweighted(blocks, weight), True
+    for fit in fits:
+        again = maximise(fit.stage, blocks, replace(fit.solution, params=params), how)
+        params, sound = again.params, sound and again.converged and again.free.shape == fit.solution.free.shape
+    return _reported(working, parts, params), sound
 
-    loglik: float
-    sandwich: Array
-    empirical: Array | None  # the inverse empirical information; None if that is singular
-    observed: Array  # the inverse observed information of each stage
+
+def _score_products(block: MTREMBlock, stages: list[Stage], params: Array) -> tuple[Array]:
+    root = 1.0 if block.subject_weight is None else np.sqrt(block.subject_weight)[:, None]
+    scores = [stage.scores(block, params) * stage.own / root for stage in stages]
+    return (np.sum([each.T @ each for each in scores], axis=0),)
 
 
-def uncertainty(fits: list[Fit], parts: list[Dependence], weight: Array) -> Uncertainty:
-    """Treat the two stages' scores as one set of estimating equations. `weight` has one entry per subject."""
-    loglik, singular = 0.0, False
-    scores, observed, empirical = [], [], []
-    for fit, part in zip(fits, parts, strict=True):
-        scores.append(np.zeros((len(weight), fit.stage.size)))
-        with np.errstate(all="ignore"):
-            found = evaluate(fit.stage, fit.params, fit.n_nodes, scores[-1])
-        loglik += found.loglik
-        free = np.linalg.qr(fit.solution.free)[0]
-        if part.held.any() and np.abs(free[part.held]).max(initial=0.0) > 1e-6:
-            free = free @ null_space(free[part.held], 1e-6)
-        root = free @ inverse_root(free.T @ fit.solution.scoring.information @ free)
-        whitened = scores[-1] @ root / np.sqrt(weight)[:, None]
-        products = whitened.T @ whitened
-        singular |= len(weight) <= fit.solution.free.shape[1] or bool(
-            np.linalg.eigvalsh(products).min(initial=1.0) < 1e-8
+def empirical_covariance(fit: Fit, stages: list[Stage], units: Units) -> Covariance:
+    """From the empirical information, (24) and (25).
+
+    Under the model the later scores have mean zero given the baseline, so the two stages' scores are uncorrelated.
+    """
+    description, free = "model-based (empirical information)", fit.solution.free
+    if units.weight is not None and np.ptp(units.weight) > 1e-12:
+        warn('Model-based standard errors do not allow for sampling weights. Use cov_type="robust".', InferenceWarning)
+    (products,) = fit.blocks.total(_score_products, stages, fit.params)
+    root = free @ inverse_root(free.T @ fit.solution.scoring.information @ free)
+    if units.count <= fit.rank or np.linalg.eigvalsh(root.T @ products @ root).min(initial=1.0) < 1e-8:
+        warn(
+            f"The empirical information of {count(units.count, 'subject')} is singular, so no standard errors are "
+            "given. Use more subjects or fewer terms, or set pool_waves=True.",
+            InferenceWarning,
         )
-        observed.append(root @ root.T)
-        empirical.append(root @ inverse(products) @ root.T)
-
-    def carried(breads: list[Array]) -> Array:
-        """The map from each stage's own error to the estimates' errors."""
-        carry = np.eye(sum(map(len, breads)))
-        if len(breads) > 1:
-            given = fits[0].stage.n_coefficients
-            carry[len(breads[0]) :, :given] = breads[1] @ found.hessian[:, :given]
-        return carry
-
-    influence = np.hstack(scores) @ (carried(observed) @ block_diag(*observed)).T
-    # Under the model the later scores have mean zero given the baseline, so the two errors are uncorrelated.
-    by_model = carried(empirical) @ block_diag(*empirical) @ carried(empirical).T
-    return Uncertainty(loglik, influence.T @ influence, None if singular else by_model, block_diag(*observed))
+        return Covariance(None, description)
+    return replace(estimate_covariance(fit.with_information(products), units, "model"), description=description)

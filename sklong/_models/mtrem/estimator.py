@@ -5,32 +5,37 @@ from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 from scipy.special import ndtr
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
-from sklong._base.checks import on_terms
 from sklong._base.likelihood import set_likelihood
 from sklong._base.linear import set_coefficients
 from sklong._base.predictors import JointClassifier, two_columns
+from sklong._base.units import units_of
+from sklong._covariance.estimate import estimate_covariance
 from sklong._data.history import Timeline, timeline
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel
 from sklong._data.reading import Spec
+from sklong._engine.equations import Fit
 from sklong._messages import check_choice, check_flag, check_number, show
 from sklong._models.mtrem import diagnostics
-from sklong._models.mtrem.estimates import estimates, uncertainty
-from sklong._models.mtrem.fit import Fit, Settings, fit_stage
-from sklong._models.mtrem.labels import LOADINGS, parameter_labels, summary_table, wave_names
-from sklong._models.mtrem.layout import BASELINE, TRANSITION, Layout, group_of, lay_out
+from sklong._models.mtrem.blocks import BASELINE, TRANSITION, codings, cut, group_of, orthonormalise, waves_seen
+from sklong._models.mtrem.estimates import (
+    dependence,
+    empirical_covariance,
+    flat_directions,
+    limited_groups,
+    stack,
+    stages_of,
+)
+from sklong._models.mtrem.fit import Settings, fit_stage
+from sklong._models.mtrem.labels import LOADINGS, summary_table, wave_names, working_layout
 from sklong._models.mtrem.prediction import OUTCOME, posterior_modes, transition_probits
 from sklong._models.mtrem.scales import parameter_scales
 from sklong._progress import iteration_log
 from sklong._public import public
-from sklong._results.table import nested_index
-
-_ERRORS = {"robust": "robust (sandwich by subject)", "model": "model-based (empirical information)"}
 
 
 class State(TypedDict):
@@ -138,7 +143,7 @@ class MTREMClassifier(JointClassifier):
     {'Intercept': -0.62, 'x': 1.02, 'response[T.y2]': -0.25}
     """
 
-    _cov_types: ClassVar = tuple(_ERRORS)
+    _cov_types: ClassVar = ("robust", "model")
     _keyed_marginal = True
     _scales = staticmethod(parameter_scales)
     _state: State
@@ -192,55 +197,53 @@ class MTREMClassifier(JointClassifier):
         spec = replace(super()._spec(), target="binary", several=True, by_response=True)
         return replace(spec, formulas=formulas, dependence="MTREM")
 
-    def _fit_stages(self, layout: Layout) -> list[Fit]:
-        fits: list[Fit] = []
-        for stage, label in zip(layout.stages, ("Baseline", "Follow-up"), strict=False):
-            given = fits[0].params[: fits[0].stage.n_coefficients] if fits else np.zeros(0)
-            settings = Settings(int(self.n_nodes), self.max_iter, self.tol, iteration_log(label, self.verbose))
-            fits.append(fit_stage(stage, given, settings))
-        return fits
+    def _blocks(self, panel: Panel) -> list[Any]:
+        return list(cut(panel))
 
-    def _fit(self, panel: Panel) -> None:
-        diagnostics.check_panel(panel, self.pool_waves)
-        layout = lay_out(panel, self.constraint, self.pool_waves)
-        waves = wave_names(panel, layout.waves, self.pool_waves)
-        baseline_terms = diagnostics.report_left_out(panel, layout, waves)
-        fits = self._fit_stages(layout)
-        found = estimates(layout, fits)
-        labels = parameter_labels(panel, layout, waves)
-        names = [f"{part} {term}" for part, term in labels]
-        converged = diagnostics.check_fits(fits, found, names, panel.responses, waves)
+    def _fit(self, panel: Panel) -> Fit:
+        diagnostics.check_size(panel)
+        blocks, units = self._local_blocks(panel), units_of(panel)
+        waves, columns = waves_seen(blocks), [panel.columns[name] for name in codings(panel)]
+        diagnostics.check_panel(panel, blocks, waves, self.pool_waves)
+        waves = waves[: 2 if self.pool_waves else None]
+        bases = orthonormalise(blocks, waves, [each.intercept for each in columns], len(columns[2].terms))
+        names = wave_names(panel, waves, self.pool_waves)
+        baseline_terms = diagnostics.report_left_out(panel, bases, names)
+        layout = working_layout(panel, bases, names, baseline_terms)
 
-        weight = np.ones(panel.n_subjects) if panel.weight is None else panel.weight[panel.starts[:-1]]
-        spread = uncertainty(fits, found.parts, weight)
-        covariance = diagnostics.chosen_covariance(spread, self.cov_type, fits, weight)
-        runaway = block_diag(*(fit.solution.runaway for fit in fits))
-        covariance = on_terms(covariance, found.back, found.kept, names, spread.observed, runaway)
+        fits, params, settings = [], np.zeros(layout.size), Settings(self.max_iter, self.tol)
+        stages = stages_of(layout, self.constraint, int(self.n_nodes))
+        for stage, label in zip(stages, ("Baseline", "Follow-up"), strict=False):
+            fits.append(fit_stage(stage, blocks, params, replace(settings, report=iteration_log(label, self.verbose))))
+            params = fits[-1].solution.params
+        parts, limited = [dependence(each) for each in fits], limited_groups(blocks, fits[-1])
+        diagnostics.check_fits(fits, parts, limited, panel.responses, names)
+        fit, loglik = stack(fits, parts, limited, layout, blocks, settings)
 
-        n_free = sum(basis.rank for basis in layout.bases) + sum(fit.n_dependence for fit in fits)
-        facts = {"Constraint": self.constraint} | set_likelihood(self, panel, spread.loglik, n_free)
-        stages = zip(fits, diagnostics.STAGES, strict=False)
-        if nodes := [f"{fit.n_nodes} nodes in {what}" for fit, what in stages if fit.linked.any()]:
+        if self.cov_type == "model":
+            covariance = empirical_covariance(fit, [each.stage for each in fits], units)
+        else:
+            covariance = estimate_covariance(fit, units, self.cov_type, advise=False)
+        if covariance.matrix is not None:  # where the likelihood is flat, the variance is huge
+            flat = fit.layout.back @ np.hstack([each.solution.runaway[:, flat_directions(each)] for each in fits])
+            covariance = replace(covariance, matrix=covariance.matrix + flat @ flat.T)
+        n_free = sum(basis.rank for basis in bases) + sum(each.n_dependence for each in fits)
+        facts = {"Constraint": self.constraint} | set_likelihood(self, panel, loglik, n_free)
+        named = list(zip(fits, diagnostics.STAGES, strict=False))
+        if nodes := [f"{each.stage.n_nodes} nodes in {what}" for each, what in named if each.linked.any()]:
             facts["Quadrature"] = ", ".join(nodes)
-        shown = np.r_[baseline_terms, len(layout.bases[0].kept) : len(labels)]
-        self._set_results(
-            nested_index([labels[at] for at in shown], ["part", "term"]),
-            found.params[shown],
-            covariance[np.ix_(shown, shown)],
-            title=type(self).__name__,
-            facts=facts | {"Std. errors": _ERRORS[self.cov_type]},
-            link="probit",
-            converged=converged,
-            n_iter=max(fit.solution.n_iter for fit in fits),
-        )
+        failed = [what for each, what in named if not each.solution.converged or not flat_directions(each).all()]
+        what = failed[0] if len(failed) == 1 else "the model"
+        self._set_fit(fit, units, what=what, link="probit", facts=facts, sound=not limited, covariance=covariance)
         self._state = {
             "constraint": self.constraint,
-            "waves": layout.waves,
-            "baseline_coding": layout.coding,
+            "waves": waves,
+            "baseline_coding": codings(panel)[0],
             "baseline_terms": baseline_terms,
         }
         self._set_parts(panel)
         self._remember(panel, self._row_values(panel))
+        return fit
 
     def _part(self, name: str, params: Array | None = None) -> Array:
         values = self.params_.to_numpy() if params is None else params
@@ -292,10 +295,10 @@ class MTREMClassifier(JointClassifier):
             return panel, panel.y, panel.y, np.empty(0)
         line, probits = self._transition_probits(panel)
         group = group_of(self._state["waves"], line.wave)
-        spread = np.where(group[:, None] > 0, self.loadings_, self._part(LOADINGS[0])) * self.sigma_[group, None]
-        centre = np.sqrt(1 + spread**2) * probits
-        effects = posterior_modes(line.starts, line.values[:, :, OUTCOME], centre, spread)
-        return panel, centre[line.new], spread[line.new], effects
+        sd = np.where(group[:, None] > 0, self.loadings_, self._part(LOADINGS[0])) * self.sigma_[group, None]
+        centre = np.sqrt(1 + sd**2) * probits
+        effects = posterior_modes(line.starts, line.values[:, :, OUTCOME], centre, sd)
+        return panel, centre[line.new], sd[line.new], effects
 
     def random_effects(self, X: Any, y: Any, *, groups: Any = None, time: Any = None) -> pd.Series:
         """Each subject's standardised random effect: its posterior mode given all the subject's outcomes.
@@ -337,9 +340,9 @@ class MTREMClassifier(JointClassifier):
         ndarray of shape (n_rows, 2), or a list with one per response
         """
         check_flag("average_subject", average_subject)
-        panel, probits, spread, effects = self._subject_level(X, y, groups, time)
+        panel, probits, sd, effects = self._subject_level(X, y, groups, time)
         if not average_subject:
-            probits = probits + spread * effects[panel.subject, None]
+            probits = probits + sd * effects[panel.subject, None]
         parts = [two_columns(event) for event in panel.in_input_order(ndtr(probits)).T]
         return parts[0] if len(parts) == 1 else parts
 

@@ -1,90 +1,86 @@
 """Maximising one stage's likelihood by Newton's method.
 
-The likelihood is even in each scale, so σ = 0 is an interior stationary point and needs no bound. Only products of a
-loading and a scale matter. With three or more responses the scales keep their sum, which unlike λ₁ = 1 stays well
-conditioned when the first response is unrelated to the rest.
+The likelihood is even in each σ, so σ = 0 is an interior stationary point and needs no bound. Only the products λσ
+matter. With three or more responses the working σ keep their sum, which unlike λ₁ = 1 stays well conditioned when the
+first response is unrelated to the rest.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space, orth
 
 from sklong._arrays import Array
-from sklong._engine.solver import Scoring, Solution, solve
-from sklong._models.mtrem.likelihood import MAX_SPREAD, Stage, evaluate, level_two
+from sklong._engine.blocks import Blocks
+from sklong._engine.equations import evaluate
+from sklong._engine.solver import Report, Scoring, Solution, solve, unsolved
+from sklong._linalg import positive_definite
+from sklong._models.mtrem.equations import MAX_SD, MTREMBlock, Stage
 from sklong._models.mtrem.numerics import probit_terms
 
 MAX_NODES = 1000
+LARGE = 5000  # with this many rows, rough fits that only supply a start save more time than they cost
+START_TOL = 3e-3
 
 
 @dataclass(frozen=True)
 class Settings:
-    n_nodes: int
     max_iter: int
     tol: float
-    report: Callable[[int, float], None] | None = None
+    report: Report = None
 
 
 @dataclass(frozen=True)
-class Fit:
-    stage: Stage
-    solution: Solution
-    n_nodes: int
+class StageFit:
+    stage: Stage  # with the nodes that it came to need
+    solution: Solution  # its scoring's `detail` has the Hessian unrepaired, and by all parameters
     linked: Array  # (responses,) varies, and is seen beside another that does
     paired: Array  # (groups,) has a row with two such responses
-    n_dependence: int = 0  # how many loadings and scales were estimated
+    n_dependence: int = 0  # how many loadings and sigmas were estimated
     identified: bool = True  # the pairs of responses that are seen together determine the loadings
 
-    @property
-    def params(self) -> Array:
-        return self.solution.params
+
+def nodes_needed(sds: Array) -> float:
+    """The error of Gauss-Hermite quadrature falls like exp(−2 · nodes / (1 + Σⱼ λⱼ²σ²))."""
+    return 4 * (1 + (sds**2).sum(axis=1).max())
 
 
-def nodes_needed(spreads: Array) -> float:
-    """The error of Gauss-Hermite quadrature falls like exp(−2 · nodes / (1 + the sum of squared spreads))."""
-    return 4 * (1 + (spreads**2).sum(axis=1).max())
-
-
-def _maximise(stage: Stage, start: Array, free: Array, frozen: Array, settings: Settings) -> Solution:
-    """Move from `start` within the span of `free`. `frozen` are directions that have already run away."""
-    axes = np.linalg.qr(free)[0]
+def maximise(stage: Stage, blocks: Blocks, after: Solution, settings: Settings) -> Solution:
+    """Move on from `after`, within its free directions."""
+    start, axes = after.params, np.linalg.qr(after.free)[0]
 
     def equations(params: Array) -> Scoring | None:
-        if np.abs(stage.spreads(params)).max() > MAX_SPREAD + 1:  # the penalty would reject it anyway
+        if np.abs(stage.sds(params)).max() > MAX_SD + 1:  # the penalty would reject it anyway
             return None
         with np.errstate(all="ignore"):
-            found = evaluate(stage, params, settings.n_nodes)
-        if not (np.isfinite(found.objective) and np.isfinite(found.hessian).all()):
+            found = evaluate(stage, blocks, params)
+        if found.objective is None or not (np.isfinite(found.objective) and np.isfinite(found.information).all()):
             return None
-        # Reflecting negative curvature gives a step uphill everywhere, and away from saddle points.
-        values, vectors = np.linalg.eigh(axes.T @ found.hessian @ axes)
         # The solver takes its coordinates from the start, where no direction may be lost by an accident of the data.
-        values = np.maximum(np.abs(values), 1e-4 * stage.unit if params is start else 0.0)
-        root = axes @ vectors * np.sqrt(values)
-        return Scoring(found.gradient, root @ root.T, stage.unit, found.objective)
+        repaired = positive_definite(axes.T @ found.information @ axes, 1e-4 * found.unit if params is start else 0.0)
+        return Scoring(found.score * stage.own, axes @ repaired @ axes.T, found.unit, found.objective, found)
 
-    nothing = Scoring(np.zeros(0), np.zeros((0, 0)), 1.0)
-    after = Solution(start, nothing, 0, False, axes, frozen)
-    max_iter, tol = settings.max_iter, settings.tol
-    return solve(equations, start, max_iter=max_iter, tol=tol, separable=True, after=after, report=settings.report)
+    solution = solve(equations, start, separable=True, after=replace(after, free=axes), **vars(settings))
+    if solution.converged and solution.n_iter == 1:  # that floor must not reach the standard errors
+        return replace(solution, scoring=equations(solution.params) or solution.scoring)
+    return solution
 
 
-def _residual_products(stage: Stage, params: Array) -> tuple[Array, Array]:
+def _count_rows(block: MTREMBlock, stage: Stage) -> tuple[int]:
+    return (sum(len(weight) for _, weight in stage.waves(block)),)
+
+
+def _residual_products(block: MTREMBlock, stage: Stage, params: Array) -> tuple[Array, Array]:
     """By group and pair of responses: the score of their latent correlation at zero, and its information."""
-    shape = (len(stage.groups), stage.n_responses, stage.n_responses)
-    score, information = np.zeros(shape), np.zeros(shape)
-    for number, group in enumerate(stage.groups):
-        for block in group.blocks:
-            with np.errstate(all="ignore"):
-                probit = level_two(block, group, params[group.columns], stage.constraint)[0]
-            residual = probit_terms(block.sign, probit)[1]
-            variance = -residual * probit_terms(-block.sign, probit)[1]
-            score[number] += (residual.T * block.weight) @ residual
-            information[number] += (variance.T * block.weight) @ variance
-    apart = 1 - np.eye(stage.n_responses)
-    return score * apart, information * apart
+    k = len(stage.loadings)
+    out = np.zeros((2, len(stage.sigmas), k, k))
+    for waves, weight in stage.waves(block) if k > 1 else ():
+        with np.errstate(all="ignore"):
+            probit = stage.probit(waves, params)[0]
+        residual = probit_terms(waves.sign, probit)[1]
+        variance = -residual * probit_terms(-waves.sign, probit)[1]
+        out[:, np.unique(waves.group)] += [waves.by_group(v[None] * weight, v[None]) for v in (residual, variance)]
+    return tuple(out * (1 - np.eye(k)))
 
 
 def _starts(stage: Stage, params: Array, score: Array, information: Array, linked: Array, paired: Array) -> list[Array]:
@@ -103,8 +99,8 @@ def _starts(stage: Stage, params: Array, score: Array, information: Array, linke
         share = np.copysign(np.maximum(np.abs(share), 0.05), share)
         choices.append((share / np.sqrt(1 - share**2), np.ones(paired.sum())))
     starts = [params.copy() for _ in choices]
-    for start, (loadings, scales) in zip(starts, choices, strict=True):
-        start[stage.loadings][linked], start[stage.scales][paired] = loadings, scales
+    for start, (loadings, sigmas) in zip(starts, choices, strict=True):
+        start[stage.loadings[linked]], start[stage.sigmas[paired]] = loadings, sigmas
     return starts
 
 
@@ -119,47 +115,47 @@ def _seen_loadings(together: Array, loadings: Array) -> tuple[Array, bool]:
     return orth(slopes, 1e-10), bool(np.linalg.matrix_power(together, 2 * len(loadings)).all())
 
 
-def _refine(stage: Stage, start: Array, free: Array, frozen: Array, settings: Settings) -> tuple[Solution, int]:
-    """Maximise, doubling the nodes until there are enough for the spreads found."""
-    n_nodes, solution = settings.n_nodes, None
+def _rough(stage: Stage, blocks: Blocks, start: Solution, settings: Settings) -> Solution:
+    """A better start, from few nodes. If that fit meets trouble, the start as it was."""
+    n_nodes = int(0.75 * nodes_needed(stage.sds(start.params))) + 1
+    found = maximise(replace(stage, n_nodes=n_nodes), blocks, start, replace(settings, max_iter=8, tol=START_TOL))
+    fine = found.converged and found.free.shape == start.free.shape and np.abs(stage.sds(found.params)).max() < 2
+    return replace(start, params=found.params) if fine else start
+
+
+def _refine(stage: Stage, blocks: Blocks, solution: Solution, settings: Settings) -> tuple[Stage, Solution]:
+    """Maximise, doubling the nodes until there are enough for the λσ found."""
+    solved = False
     while True:
-        enough = n_nodes
-        while enough < min(nodes_needed(stage.spreads(start)), MAX_NODES):
+        enough = stage.n_nodes
+        while enough < min(nodes_needed(stage.sds(solution.params)), MAX_NODES):
             enough = min(2 * enough, MAX_NODES)
-        if solution is not None and enough == n_nodes:
-            return solution, n_nodes
-        n_nodes = enough
-        if solution is not None:
-            free, frozen = solution.free, solution.runaway
-        solution = _maximise(stage, start, free, frozen, replace(settings, n_nodes=n_nodes))
-        start = solution.params
+        if solved and enough == stage.n_nodes:
+            return stage, solution
+        stage, solved = replace(stage, n_nodes=enough), True
+        solution = maximise(stage, blocks, solution, settings)
 
 
-def fit_stage(stage: Stage, given: Array, settings: Settings) -> Fit:
-    """Fit as if the responses were independent, then with the random effect. The first coefficients stay at `given`."""
-    identity = np.eye(stage.size)
-    start, free = np.r_[given, np.zeros(stage.size - len(given))], identity[:, len(given) : stage.n_coefficients]
-    apart = _maximise(stage, start, free, identity[:, :0], replace(settings, n_nodes=1))
+def fit_stage(stage: Stage, blocks: Blocks, params: Array, settings: Settings) -> StageFit:
+    """Fit as if the responses were independent, then with the random effect. Other stages' `params` stay as given."""
+    identity, plain, (n_rows,) = np.eye(len(params)), replace(stage, n_nodes=1), blocks.total(_count_rows, stage)
+    coefficients = np.setdiff1d(np.flatnonzero(stage.own), np.r_[stage.loadings, stage.sigmas])
+    start, large = unsolved(params, identity[:, coefficients]), n_rows >= LARGE and len(stage.loadings) > 1
+    apart = maximise(plain, blocks, start, replace(settings, tol=10 * START_TOL) if large else settings)
 
-    score, information = _residual_products(stage, apart.params)
-    informed = information > 1e-6 * stage.unit / sum(len(b.weight) for g in stage.groups for b in g.blocks)
+    score, information = blocks.total(_residual_products, stage, apart.params)
+    informed = information > 1e-6 * apart.scoring.unit / n_rows
     together, paired = np.asarray(informed.any(axis=0)), np.asarray(informed.any(axis=(1, 2)))
     linked = together.sum(axis=0) > 0
     if not linked.any():
-        return Fit(stage, apart, 1, linked, paired)
-    starts = _starts(stage, apart.params, score, information, linked, paired)
-    moving, identified = identity[:, stage.scales][:, paired], True
+        return StageFit(plain, maximise(plain, blocks, start, settings) if large else apart, linked, paired)
+    points = _starts(stage, apart.params, score, information, linked, paired)
+    moving, identified = identity[:, stage.sigmas[paired]], True
     if linked.sum() > 2:
-        seen, identified = _seen_loadings(together[np.ix_(linked, linked)], starts[0][stage.loadings][linked])
-        loadings = identity[:, stage.loadings][:, linked] @ seen
+        seen, identified = _seen_loadings(together[np.ix_(linked, linked)], points[0][stage.loadings[linked]])
+        loadings = identity[:, stage.loadings[linked]] @ seen
         moving = np.hstack([loadings, moving @ null_space(np.ones((1, paired.sum())))])
-    free = np.hstack([apart.free, moving])
-    found = [_refine(stage, start, free, apart.runaway, settings) for start in starts]
-    return Fit(
-        stage,
-        *max(found, key=lambda pair: pair[0].scoring.objective or 0.0),
-        linked,
-        paired,
-        moving.shape[1],
-        identified,
-    )
+    starts = [unsolved(point, np.hstack([apart.free, moving]), apart.runaway) for point in points]
+    found = [_refine(stage, blocks, _rough(stage, blocks, s, settings) if large else s, settings) for s in starts]
+    best = max(found, key=lambda pair: pair[1].scoring.objective or 0.0)
+    return StageFit(*best, linked, paired, moving.shape[1], identified)

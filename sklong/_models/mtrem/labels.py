@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array
-from sklong._data.panel import MAIN, Panel
-from sklong._models.mtrem.layout import TRANSITION, Layout
+from sklong._data.panel import Panel
+from sklong._engine.basis import Basis
+from sklong._engine.layout import Layout, Part
+from sklong._models.mtrem.blocks import codings
 from sklong._results.table import exponentiated, tidy
 
 LOGIT_PER_PROBIT = 15 / 16 * np.pi / np.sqrt(3)  # Johnson, Kotz and Balakrishnan's constant, 1.700437
@@ -19,13 +21,19 @@ def wave_names(panel: Panel, waves: Array, pooled: bool) -> list[str]:
     return [names[0], "later waves"] if pooled and len(waves) > 1 else names
 
 
-def parameter_labels(panel: Panel, layout: Layout, waves: list[str]) -> list[tuple[str, str]]:
-    labels = [("baseline", term) for term in panel.columns[layout.coding].terms]
+def working_layout(panel: Panel, bases: list[Basis], waves: list[str], baseline_terms: Array) -> Layout:
+    """Parts are named (kind, group of waves). The baseline is group 0, and what all later waves share goes with 1."""
+    first, marginal, transition = (panel.columns[name].terms for name in codings(panel))
+    base, labels = bases[0], [("baseline", first[at]) for at in baseline_terms]
+    null = base.null if len(labels) == len(first) else None
+    parts = {("baseline", 0): Part(labels, base.back[baseline_terms], base.kept[baseline_terms], null)}
     if len(waves) > 1:
-        labels += [("marginal", term) for term in panel.columns[MAIN].terms]
-        labels += [("transition", f"{wave}: {term}") for wave in waves[1:] for term in panel.columns[TRANSITION].terms]
-    labels += [(part, name) for part in LOADINGS[: len(waves)] for name in panel.responses]
-    return labels + [("sigma", wave) for wave in waves]
+        parts["marginal", 1] = Part.of([("marginal", term) for term in marginal], bases[1])
+    for group, (wave, basis) in enumerate(zip(waves[1:], bases[2:], strict=True), 1):
+        parts["transition", group] = Part.of([("transition", f"{wave}: {term}") for term in transition], basis)
+    for group, kind in enumerate(LOADINGS[: len(waves)]):
+        parts[kind, group] = Part.plain([(kind, name) for name in panel.responses])
+    return Layout(parts | {("sigma", group): Part.plain([("sigma", wave)]) for group, wave in enumerate(waves)})
 
 
 def summary_table(params: pd.Series, errors: pd.Series, level: float, odds: bool) -> tuple[pd.DataFrame, list[str]]:

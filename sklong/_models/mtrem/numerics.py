@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr
 
 from sklong._arrays import Array
 
@@ -12,9 +12,19 @@ def log_density(x: Array) -> Array:
     return -0.5 * x * x - 0.5 * np.log(2 * np.pi)
 
 
+def log_cdf(x: Array) -> Array:
+    """log Φ(x) to an absolute error of 1e-16 near 0, which is faster than SciPy's relative one."""
+    out = ndtr(x)
+    if not (far := x < -30).any():
+        return np.log(out, out=out)
+    out[far] = 1.0
+    np.log(out, out=out)[far] = log_ndtr(x[far])
+    return out
+
+
 def probit_terms(sign: Array, predictor: Array) -> tuple[Array, Array, Array]:
     """log Φ(sign · predictor) and its two derivatives. Sign 0, an empty cell, gives log ½ and no derivative."""
-    value = log_ndtr(sign * predictor)
+    value = log_cdf(sign * predictor)
     slope = sign * np.exp(log_density(predictor) - value)
     return value, slope, -slope * (slope + predictor)
 

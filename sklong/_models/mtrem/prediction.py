@@ -4,8 +4,8 @@ import numpy as np
 
 from sklong._arrays import Array, run_rows
 from sklong._data.history import Timeline
+from sklong._models.mtrem.blocks import previous_outcomes
 from sklong._models.mtrem.constraint import intercept
-from sklong._models.mtrem.layout import previous_outcomes
 from sklong._models.mtrem.numerics import increasing_roots, probit_terms
 
 MARGINAL, GAMMA, OUTCOME = range(3)  # the last axis of a timeline's values, which are by row and response
@@ -20,16 +20,16 @@ def transition_probits(line: Timeline, constraint: str, first_wave: int) -> Arra
     return delta + gamma * (previous == 1)
 
 
-def posterior_modes(starts: Array, y: Array, centre: Array, spread: Array) -> Array:
-    """Each subject's likeliest standard normal z, when cells have probability Φ(centre + spread · z)."""
+def posterior_modes(starts: Array, y: Array, centre: Array, sd: Array) -> Array:
+    """Each subject's likeliest standard normal z, (26), when cells have probability Φ(centre + sd · z)."""
     sign, sizes = np.nan_to_num(2 * y - 1), np.diff(starts)
 
-    def descent(at: Array, z: Array) -> tuple[Array, Array]:
+    def minus_score(at: Array, z: Array) -> tuple[Array, Array]:
         rows, owner = run_rows(starts[at], sizes[at]), np.repeat(np.arange(len(at)), sizes[at])
-        _, slope, curve = probit_terms(sign[rows], centre[rows] + spread[rows] * z[owner, None])
-        pull = np.bincount(owner, (spread[rows] * slope).sum(axis=1))
-        return z - pull, 1 - np.bincount(owner, (spread[rows] ** 2 * curve).sum(axis=1))
+        _, slope, curve = probit_terms(sign[rows], centre[rows] + sd[rows] * z[owner, None])
+        score = np.bincount(owner, (sd[rows] * slope).sum(axis=1))
+        return z - score, 1 - np.bincount(owner, (sd[rows] ** 2 * curve).sum(axis=1))
 
     zero = np.zeros(len(sizes))
     # The slope is at least 1, so the root is no further from 0 than the value there.
-    return increasing_roots(descent, zero, zero, -descent(np.arange(len(sizes)), zero)[0])
+    return increasing_roots(minus_score, zero, zero, -minus_score(np.arange(len(sizes)), zero)[0])

@@ -13,10 +13,7 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 
 from sklong import MTREMClassifier
 from sklong._data.new_rows import read_new
-from sklong._data.reading import read_training
 from sklong._models.mtrem.constraint import exact
-from sklong._models.mtrem.layout import lay_out
-from sklong._models.mtrem.likelihood import evaluate
 from sklong.datasets import make_mtrem_panel
 from tests.cases import KEYS
 from tests.support import METHODS, close, load, numerical_jacobian
@@ -90,29 +87,6 @@ def holed_panel(n_subjects=200):
     df["v"] = rng.normal(size=len(df))
     df[THREE] = df[THREE].mask(rng.random((len(df), 3)) < 0.08)
     return df.dropna(subset=THREE, how="all")
-
-
-@pytest.mark.parametrize(
-    ("constraint", "pooled", "size"), [("exact", False, 0.5), ("linearized", True, 0.5), ("exact", True, 3)]
-)
-def test_scores_and_hessians_agree_with_numerical_derivatives(constraint, pooled, size):
-    df = holed_panel(40)
-    model = MTREMClassifier(
-        **KEYS, formula="v + response", baseline_formula="x", transition_formula="v", missing="drop"
-    )
-    panel = read_training(model._spec(), df, df[THREE], 1 + df["id"] % 3)
-    for stage in lay_out(panel, constraint, pooled).stages:
-        at = np.random.default_rng(0).normal(0, 0.5, stage.size)
-        at[stage.n_coefficients - 2 :] += size - 0.5  # the larger size passes both limits
-        found = evaluate(stage, at, 20)
-        assert (found.objective < found.loglik) == (size == 3)
-
-        def value_and_gradient(params, stage=stage):
-            there = evaluate(stage, params, 20)
-            return np.r_[there.objective, there.gradient]
-
-        numerical = numerical_jacobian(value_and_gradient, at, 1e-5)
-        np.testing.assert_allclose(np.vstack([found.gradient, found.hessian]), numerical, 1e-5, 1e-4)
 
 
 def dense(df):
@@ -199,8 +173,8 @@ def test_the_three_kinds_of_probability_match_the_literal_model():
     close(events(model.subject_proba(df, y, average_subject=True)), ndtr(centre), 1e-10)
     d = centre + spread * z[df["id"]].to_numpy()[:, None]
     close(events(model.subject_proba(df, y)), ndtr(d), 1e-10)
-    pull = spread * norm.pdf(d) * (y - ndtr(d)) / (ndtr(d) * ndtr(-d))
-    close(pull.sum(axis=1).groupby(df["id"]).sum(), z, 1e-8)  # equation (26)
+    score = spread * norm.pdf(d) * (y - ndtr(d)) / (ndtr(d) * ndtr(-d))
+    close(score.sum(axis=1).groupby(df["id"]).sum(), z, 1e-8)  # equation (26)
     third = wave == 2
     close(events(model.subject_proba(df[third], y[third])), ndtr(d)[third], 1e-10)
 
