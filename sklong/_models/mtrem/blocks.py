@@ -118,7 +118,7 @@ def orthonormalise(blocks: Blocks, waves: Array, intercepts: list[bool], n_trans
 
 
 def _working(x: Array, basis: Basis) -> Array:
-    return basis.rotation.T @ (x.transpose(1, 0, 2) - basis.shift[:, None])
+    return basis.rotation.T @ np.subtract(x.transpose(1, 0, 2), basis.shift[:, None], order="C")
 
 
 def _rotated(block: PanelBlock, waves: Array, bases: list[Basis]) -> MTREMBlock:

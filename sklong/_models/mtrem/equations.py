@@ -15,8 +15,8 @@ In the code `probit` is Δ + γy, and `sd` is λⱼσₜ, the random effect's st
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from itertools import combinations_with_replacement
+from functools import cached_property, partial
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -49,10 +49,16 @@ class Waves:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (self.owner, self.group, self.sign, self.previous, *self.designs))
 
+    @cached_property
+    def groups(self) -> dict[int, slice]:
+        """The rows of each group that has some here."""
+        return {int(self.group[a]): slice(a, b) for a, b in pairwise(run_starts(self.group).tolist())}
+
     def by_group(self, left: Array, right: Array) -> Array:
         """A `Product` with an entry for each group that has rows here."""
-        pieces = map(slice, (edges := run_starts(self.group))[:-1], edges[1:])
-        return np.array([(left[:, :, at] @ right[:, :, at].transpose(0, 2, 1)).sum(axis=0) for at in pieces])
+        return np.array(
+            [(left[:, :, at] @ right[:, :, at].transpose(0, 2, 1)).sum(axis=0) for at in self.groups.values()]
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,11 +101,12 @@ class Stage(Equations):
 
     def waves(self, block: MTREMBlock) -> Iterator[tuple[Waves, Array]]:
         """The stage's rows, with their weights."""
-        return ((each, block.weights[each.at]) for each in block.waves if (len(each.parts) > 1) == self.later)
+        weights = np.ascontiguousarray(block.weights)
+        return ((each, weights[each.at]) for each in block.waves if (len(each.parts) > 1) == self.later)
 
     def gamma(self, waves: Waves, params: Array) -> Array:
         alpha = np.append(params, 0.0)[self.positions["transition"]]
-        return np.einsum("jan,an->jn", waves.designs[2], alpha.T[:, waves.group])
+        return np.einsum("jan,an->jn", waves.designs[2], alpha.T.take(waves.group, axis=1))
 
     def probit(self, waves: Waves, params: Array) -> tuple[Array, Array, Array | None]:
         """Each cell's probit in (5) or (7), and its two derivatives by the designs' predictors."""
@@ -118,7 +125,7 @@ class Stage(Equations):
         return delta + gamma * waves.previous, first, second
 
     def _terms(self, waves: Waves, weight: Array, params: Array) -> _Terms:
-        (probit, first, second), sd = self.probit(waves, params), self.sds(params).T[:, waves.group]
+        (probit, first, second), sd = self.probit(waves, params), self.sds(params).T.take(waves.group, axis=1)
         return _Terms(integrate(waves.sign, probit, sd, weight, self.n_nodes), first, second)
 
     def _columns(self, waves: Waves) -> tuple[Array, list[slice], slice]:
@@ -156,13 +163,13 @@ class Stage(Equations):
         twice[:-1, -1] += found.by_sd
         twice[-1, :-1] += found.by_sd
         hessian[:, dependence, dependence] = total(twice)
-        if terms.second is None:
-            return gradient, hessian
-        for u, v in combinations_with_replacement(range(3), 2):
-            part = product(waves.designs[u], waves.designs[v] * (found.by_probit * terms.second[u, v])[:, None])
-            hessian[:, slices[u], slices[v]] += part
-            if u != v:
-                hessian[:, slices[v], slices[u]] += part.transpose(0, 2, 1)
+        if terms.second is not None:  # the curvature of Δ
+            curvature = found.by_probit * terms.second
+            for u, v in combinations_with_replacement(range(3), 2):
+                part = product(waves.designs[u], waves.designs[v] * curvature[u, v][:, None])
+                hessian[:, slices[u], slices[v]] += part
+                if u != v:
+                    hessian[:, slices[v], slices[u]] += part.transpose(0, 2, 1)
         return gradient, hessian
 
     def sums(self, block: MTREMBlock, params: Array) -> Sums:
@@ -172,7 +179,7 @@ class Stage(Equations):
         for waves, weight in self.waves(block):
             terms = self._terms(waves, weight, params)
             gradient, hessian = self._derivatives(waves, terms, params, waves.by_group)
-            columns = self._columns(waves)[0][np.unique(waves.group)]
+            columns = self._columns(waves)[0][list(waves.groups)]
             np.add.at(score, columns, gradient)  # the padding adds zeros
             np.add.at(information, (columns[:, :, None], columns[:, None]), -hessian)
             objective, size = objective + terms.integral.loglik, size + (np.abs(waves.sign) @ weight).sum()
@@ -188,7 +195,7 @@ class Stage(Equations):
             ]
             gradient = np.vstack([*by_part, self._by_dependence(found.by_sd[None], waves, params)[0]])
             columns = np.hstack([self.positions[part] for part in (*waves.parts, "loading", "sigma")]) % len(params)
-            cells = waves.owner * len(params) + columns.T[:, waves.group]
+            cells = waves.owner * len(params) + columns.T.take(waves.group, axis=1)
             out += np.bincount(cells.ravel(), gradient.ravel(), out.size).reshape(out.shape)
         return out
 

@@ -1,5 +1,6 @@
 """MTREM's parameters: their layout, the paper's λ and σ from the working ones, and both stages as one `Fit`."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,7 +17,7 @@ from sklong._engine.solver import Scoring, Solution, join
 from sklong._linalg import inverse_root
 from sklong._messages import count
 from sklong._models.mtrem.equations import MAX_SD, MTREM, MTREMBlock, Stage
-from sklong._models.mtrem.fit import Settings, StageFit, maximise
+from sklong._models.mtrem.fit import Settings, StageFit, refine
 from sklong._models.mtrem.labels import COEFFICIENTS, LOADINGS
 from sklong._notes import warn
 from sklong.exceptions import InferenceWarning
@@ -160,9 +161,22 @@ def _refit(
 ) -> tuple[Array, bool]:
     params, blocks, sound = fits[-1].solution.params, reweighted(blocks, weight), True
     for fit in fits:
-        again = maximise(fit.stage, blocks, replace(fit.solution, params=params), how)
+        _, again = refine(fit.stage, blocks, replace(fit.solution, params=params), how)
         params, sound = again.params, sound and again.converged and again.free.shape == fit.solution.free.shape
     return _reported(working, parts, params), sound
+
+
+def covariance_of(fit: Fit, fits: list[StageFit], units: Units, cov_type: str) -> Covariance:
+    """Where the likelihood is flat, the huge model-based variance is added."""
+    if cov_type == "model":
+        found = _empirical_covariance(fit, [each.stage for each in fits], units)
+    else:
+        # A subject's observed information on λ and σ is often negative, so it cannot count their effective subjects.
+        layout = copy(fit.layout)
+        layout.kept = fit.layout.kept & [kind in COEFFICIENTS for kind, _ in layout.labels]
+        found = estimate_covariance(replace(fit, layout=layout), units, cov_type, advise=False)
+    flat = fit.layout.back @ np.hstack([each.solution.runaway[:, flat_directions(each)] for each in fits])
+    return found if found.matrix is None else replace(found, matrix=found.matrix + flat @ flat.T)
 
 
 def _score_products(block: MTREMBlock, stages: list[Stage], params: Array) -> tuple[Array]:
@@ -171,7 +185,7 @@ def _score_products(block: MTREMBlock, stages: list[Stage], params: Array) -> tu
     return (np.sum([each.T @ each for each in scores], axis=0),)
 
 
-def empirical_covariance(fit: Fit, stages: list[Stage], units: Units) -> Covariance:
+def _empirical_covariance(fit: Fit, stages: list[Stage], units: Units) -> Covariance:
     """From the empirical information, (24) and (25).
 
     Under the model the later scores have mean zero given the baseline, so the two stages' scores are uncorrelated.

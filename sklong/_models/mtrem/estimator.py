@@ -13,7 +13,6 @@ from sklong._base.likelihood import set_likelihood
 from sklong._base.linear import set_coefficients
 from sklong._base.predictors import JointClassifier, two_columns
 from sklong._base.units import units_of
-from sklong._covariance.estimate import estimate_covariance
 from sklong._data.history import Timeline, timeline
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel
@@ -23,8 +22,8 @@ from sklong._messages import check_choice, check_flag, check_number, show
 from sklong._models.mtrem import diagnostics
 from sklong._models.mtrem.blocks import BASELINE, TRANSITION, codings, cut, group_of, orthonormalise, waves_seen
 from sklong._models.mtrem.estimates import (
+    covariance_of,
     dependence,
-    empirical_covariance,
     flat_directions,
     limited_groups,
     stack,
@@ -220,13 +219,7 @@ class MTREMClassifier(JointClassifier):
         diagnostics.check_fits(fits, parts, limited, panel.responses, names)
         fit, loglik = stack(fits, parts, limited, layout, blocks, settings)
 
-        if self.cov_type == "model":
-            covariance = empirical_covariance(fit, [each.stage for each in fits], units)
-        else:
-            covariance = estimate_covariance(fit, units, self.cov_type, advise=False)
-        if covariance.matrix is not None:  # where the likelihood is flat, the variance is huge
-            flat = fit.layout.back @ np.hstack([each.solution.runaway[:, flat_directions(each)] for each in fits])
-            covariance = replace(covariance, matrix=covariance.matrix + flat @ flat.T)
+        covariance = covariance_of(fit, fits, units, self.cov_type)
         n_free = sum(basis.rank for basis in bases) + sum(each.n_dependence for each in fits)
         facts = {"Constraint": self.constraint} | set_likelihood(self, panel, loglik, n_free)
         named = list(zip(fits, diagnostics.STAGES, strict=False))

@@ -20,7 +20,7 @@ from sklong._models.mtrem.numerics import probit_terms
 
 MAX_NODES = 1000
 LARGE = 5000  # with this many rows, rough fits that only supply a start save more time than they cost
-START_TOL = 3e-3
+INDEPENDENT_TOL, ROUGH_TOL = 0.15, 2e-3  # for those fits
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def nodes_needed(sds: Array) -> float:
     return 4 * (1 + (sds**2).sum(axis=1).max())
 
 
-def maximise(stage: Stage, blocks: Blocks, after: Solution, settings: Settings) -> Solution:
+def _maximise(stage: Stage, blocks: Blocks, after: Solution, settings: Settings) -> Solution:
     """Move on from `after`, within its free directions."""
     start, axes = after.params, np.linalg.qr(after.free)[0]
 
@@ -79,7 +79,7 @@ def _residual_products(block: MTREMBlock, stage: Stage, params: Array) -> tuple[
             probit = stage.probit(waves, params)[0]
         residual = probit_terms(waves.sign, probit)[1]
         variance = -residual * probit_terms(-waves.sign, probit)[1]
-        out[:, np.unique(waves.group)] += [waves.by_group(v[None] * weight, v[None]) for v in (residual, variance)]
+        out[:, list(waves.groups)] += [waves.by_group(v[None] * weight, v[None]) for v in (residual, variance)]
     return tuple(out * (1 - np.eye(k)))
 
 
@@ -118,12 +118,12 @@ def _seen_loadings(together: Array, loadings: Array) -> tuple[Array, bool]:
 def _rough(stage: Stage, blocks: Blocks, start: Solution, settings: Settings) -> Solution:
     """A better start, from few nodes. If that fit meets trouble, the start as it was."""
     n_nodes = int(0.75 * nodes_needed(stage.sds(start.params))) + 1
-    found = maximise(replace(stage, n_nodes=n_nodes), blocks, start, replace(settings, max_iter=8, tol=START_TOL))
+    found = _maximise(replace(stage, n_nodes=n_nodes), blocks, start, replace(settings, max_iter=8, tol=ROUGH_TOL))
     fine = found.converged and found.free.shape == start.free.shape and np.abs(stage.sds(found.params)).max() < 2
     return replace(start, params=found.params) if fine else start
 
 
-def _refine(stage: Stage, blocks: Blocks, solution: Solution, settings: Settings) -> tuple[Stage, Solution]:
+def refine(stage: Stage, blocks: Blocks, solution: Solution, settings: Settings) -> tuple[Stage, Solution]:
     """Maximise, doubling the nodes until there are enough for the λσ found."""
     solved = False
     while True:
@@ -133,7 +133,7 @@ def _refine(stage: Stage, blocks: Blocks, solution: Solution, settings: Settings
         if solved and enough == stage.n_nodes:
             return stage, solution
         stage, solved = replace(stage, n_nodes=enough), True
-        solution = maximise(stage, blocks, solution, settings)
+        solution = _maximise(stage, blocks, solution, settings)
 
 
 def fit_stage(stage: Stage, blocks: Blocks, params: Array, settings: Settings) -> StageFit:
@@ -141,14 +141,14 @@ def fit_stage(stage: Stage, blocks: Blocks, params: Array, settings: Settings) -
     identity, plain, (n_rows,) = np.eye(len(params)), replace(stage, n_nodes=1), blocks.total(_count_rows, stage)
     coefficients = np.setdiff1d(np.flatnonzero(stage.own), np.r_[stage.loadings, stage.sigmas])
     start, large = unsolved(params, identity[:, coefficients]), n_rows >= LARGE and len(stage.loadings) > 1
-    apart = maximise(plain, blocks, start, replace(settings, tol=10 * START_TOL) if large else settings)
+    apart = _maximise(plain, blocks, start, replace(settings, tol=INDEPENDENT_TOL) if large else settings)
 
     score, information = blocks.total(_residual_products, stage, apart.params)
     informed = information > 1e-6 * apart.scoring.unit / n_rows
     together, paired = np.asarray(informed.any(axis=0)), np.asarray(informed.any(axis=(1, 2)))
     linked = together.sum(axis=0) > 0
     if not linked.any():
-        return StageFit(plain, maximise(plain, blocks, start, settings) if large else apart, linked, paired)
+        return StageFit(plain, _maximise(plain, blocks, start, settings) if large else apart, linked, paired)
     points = _starts(stage, apart.params, score, information, linked, paired)
     moving, identified = identity[:, stage.sigmas[paired]], True
     if linked.sum() > 2:
@@ -156,6 +156,6 @@ def fit_stage(stage: Stage, blocks: Blocks, params: Array, settings: Settings) -
         loadings = identity[:, stage.loadings[linked]] @ seen
         moving = np.hstack([loadings, moving @ null_space(np.ones((1, paired.sum())))])
     starts = [unsolved(point, np.hstack([apart.free, moving]), apart.runaway) for point in points]
-    found = [_refine(stage, blocks, _rough(stage, blocks, s, settings) if large else s, settings) for s in starts]
+    found = [refine(stage, blocks, _rough(stage, blocks, s, settings) if large else s, settings) for s in starts]
     best = max(found, key=lambda pair: pair[1].scoring.objective or 0.0)
     return StageFit(*best, linked, paired, moving.shape[1], identified)
