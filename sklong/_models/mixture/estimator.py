@@ -5,27 +5,33 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, gammaln
 from sklearn.utils.validation import check_is_fitted
 
-from sklong._arrays import Array, sum_by
-from sklong._base.checks import check_solution, on_terms, too_few_subjects, warn_collinear
-from sklong._base.correlations import over_waves, reaching, require_subjects
+from sklong._arrays import Array, run_rows
+from sklong._base.checks import warn_collinear
+from sklong._base.correlations import dependence_on, over_waves, reaching, require_subjects
 from sklong._base.likelihood import set_likelihood
 from sklong._base.linear import set_coefficients
 from sklong._base.predictors import ProportionRegressor, two_columns
+from sklong._base.units import units_of
+from sklong._covariance.estimate import Covariance, estimate_covariance
+from sklong._covariance.units import Units
 from sklong._data import ranges
 from sklong._data.history import Timeline, timeline
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel
 from sklong._data.reading import Spec
-from sklong._engine.batching import rectangles, shared
-from sklong._linalg import inverse
+from sklong._engine.batching import batches, rectangles, shared
+from sklong._engine.blocks import Blocks, reweighted
+from sklong._engine.equations import Fit
+from sklong._engine.layout import Layout, Part
+from sklong._engine.solver import join, unsolved
 from sklong._messages import check_choice, count
 from sklong._models.gee.fit import fit_rows
 from sklong._models.mixture import laplace
-from sklong._models.mixture.likelihood import Likelihood, maximise
+from sklong._models.mixture.equations import BETA, MIXING, CountBlock, Mixture
+from sklong._models.mixture.fit import maximise, observed_information
 from sklong._models.mixture.mixing import Mixing
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
@@ -37,6 +43,7 @@ MAX_ROWS = 200  # of one subject, or waves
 MAX_UNSTRUCTURED = 15
 FEW_TRIALS = 10
 FEW_EVENTS = 2
+BLOCK_CELLS = 2**16  # subjects times the numbers in the Jacobian of one's covariance
 _EDGE = 1e-6
 
 
@@ -153,72 +160,100 @@ class LogitNormalBinomial(ProportionRegressor):
 
     def _spec(self) -> Spec:
         check_choice("corr", self.corr, ("exchangeable", "ar1", "unstructured", "independence"))
-        return replace(super()._spec(), dependence=None if self.corr == "independence" else f"corr={self.corr!r}")
+        return replace(super()._spec(), **dependence_on(self.corr))
 
-    def _cells(self, panel: Panel) -> tuple[Array, Array]:
-        """Each row's place in a table of independent units by waves."""
+    def _mixing(self, panel: Panel) -> Mixing:
+        """The form of the covariance, checked against the limits."""
         if self.corr == "independence" or len(panel) == panel.n_subjects:
-            return np.arange(len(panel)), np.zeros(len(panel), dtype=int)
+            return Mixing("independence", 1)
         if self.corr == "exchangeable":
             _require_short(panel.starts)
-            return panel.subject, np.arange(len(panel)) - panel.starts[panel.subject]
+            return Mixing(self.corr, int(np.diff(panel.starts).max()))
         panel.require_common_waves(f"corr={self.corr!r}", MAX_ROWS if self.corr == "ar1" else MAX_UNSTRUCTURED)
         if self.corr == "unstructured":
             require_subjects(panel.schema, panel.n_subjects)
-        return panel.subject, panel.wave
+        return Mixing(self.corr, panel.n_waves)
 
-    def _fit(self, panel: Panel) -> None:
+    def _blocks(self, panel: Panel) -> list[CountBlock]:
+        mixing, lengths, blocks = self._mixing(panel), np.diff(panel.starts), []
+        per_wave = mixing.size * max(len(mixing.start(1.0)), 4 // mixing.size)
+        # Under independence a block is as wide as its longest subject, so those of like length go together.
+        group = np.frexp(lengths // 4)[1] * (mixing.size == 1)
+        for subjects in batches(
+            panel.starts, group=group, size=lambda n: n * max(BLOCK_CELLS // (per_wave * max(n, mixing.size)), 8)
+        ):
+            first, sizes = panel.starts[subjects], lengths[subjects]
+            own, owner = run_rows(first, sizes), np.repeat(np.arange(len(first)), sizes)
+            rows = np.repeat(first[:, None], max(mixing.size, sizes.max()), axis=1)
+            seen = np.zeros(rows.shape, dtype=bool)
+            cells = owner, panel.wave[own] if mixing.corr in ("ar1", "unstructured") else own - first[owner]
+            rows[cells], seen[cells] = own, True
+            blocks.append(
+                CountBlock(
+                    subjects=subjects,
+                    rows=rows,
+                    x=np.moveaxis(panel.columns[MAIN].take(panel.order[rows]), 0, -1),
+                    successes=panel.y[rows, 0] * seen,
+                    trials=panel.numbers["trials"][rows] * seen,
+                    weight=None if panel.weight is None else panel.weight[rows],
+                )
+            )
+        return blocks
+
+    def _fit(self, panel: Panel) -> Fit:
         successes, trials, columns = panel.y[:, 0], panel.numbers["trials"], panel.columns[MAIN]
-        share, (unit, place) = ranges.proportions(panel, successes), self._cells(panel)
+        share, mixing = ranges.proportions(panel, successes), self._mixing(panel)
         _warn_few_trials(successes, trials)
-        x, weight = panel.matrix(), np.ones(len(panel)) if panel.weight is None else panel.weight
-        basis, plain = fit_rows(x, share, intercept=columns.intercept, family="binomial", weight=weight, tol=1e-6)
-        warn_collinear(columns.terms, basis.kept)
-        x, size = basis.apply(x), int(place.max()) + 1
-
-        def table(values: Array) -> Array:
-            out = np.zeros((unit[-1] + 1, size, *values.shape[1:]))
-            out[unit, place] = values
-            return out
-
-        mixing = Mixing(self.corr if size > 1 else "independence", size)
-        likelihood = Likelihood(table(x), table(successes), table(trials), table(weight).max(axis=1), mixing)
-        spread = np.clip(np.std(np.log((successes + 0.5) / (trials - successes + 0.5)) - x @ plain.params), 0.2, 3.0)
-        log = iteration_log("Mixture", self.verbose)
-        solution = maximise(likelihood, plain.solution, spread, self.max_iter, self.tol, log)
-        rank, free = basis.rank, solution.free
-        back = np.hstack([basis.back, np.zeros((len(columns.terms), len(solution.params) - rank))])
-        converged = check_solution(solution, back, columns.terms, "the mixture fit")
-
-        bread = free @ inverse(free.T @ likelihood.information(solution.params) @ free) @ free.T
-        covariance, described = bread, "model-based (observed information)"
-        if self.cov_type == "robust" or np.ptp(weight) > 1e-12:
-            scores = likelihood.scores(solution.params)
-            parts = (sum_by(panel.subject, scores, panel.n_subjects) if size == 1 else scores) @ bread
-            covariance, described = parts.T @ parts, "robust (sandwich by subject)"
-            if too_few_subjects(panel.n_subjects, rank):
-                covariance[:] = np.nan
-        theta = solution.params[rank:]
-        facts = self._set_mixing(mixing, theta)
-        by_scale = np.concatenate([np.zeros(rank), mixing.jacobian(theta)[:, 0, 0]])
-        self._state["with_scale"] = np.vstack([back, by_scale]) @ covariance @ by_scale
-        constant = weight @ (gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1))
-        n_free = len(solution.params) - _unseen_pairs(mixing, likelihood.trials > 0)
-        facts |= set_likelihood(self, panel, solution.scoring.objective + constant, n_free)
-        params = back @ solution.params
-        self._set_results(
-            pd.Index(columns.terms),
-            params,
-            on_terms(covariance, back, basis.kept, columns.terms, bread, solution.runaway),
-            title=type(self).__name__,
-            facts=facts | {"Std. errors": described},
-            link="logit",
-            converged=converged,
-            n_iter=solution.n_iter,
+        basis, plain = fit_rows(
+            panel.matrix(), share, intercept=columns.intercept, family="binomial", weight=panel.weight, tol=1e-6
         )
+        warn_collinear(columns.terms, basis.kept, null=basis.null)
+        blocks = self._local_blocks(panel)
+        blocks.rewrite(lambda block: replace(block, x=np.ascontiguousarray(basis.apply(block.x))))
+        residual = np.log((successes + 0.5) / (trials - successes + 0.5)) - panel.predictor(basis.back @ plain.params)
+        theta = mixing.start(np.clip(np.std(residual), 0.2, 3.0))
+        unreported = Part([], np.zeros((0, len(theta))), np.zeros(0, dtype=bool))
+        layout = Layout({BETA: Part.of(columns.terms, basis), MIXING: unreported})
+        model, start = Mixture(mixing, layout), join([plain.solution, unsolved(theta)])
+        solution = maximise(model, blocks, start, self.max_iter, self.tol, iteration_log("Mixture", self.verbose))
+
+        def reporting(fit: Fit, layout: Layout) -> Fit:
+            def refit(weight: Array) -> tuple[Array, bool]:
+                again = maximise(model, reweighted(blocks, weight), solution, self.max_iter, self.tol, None)
+                return replace(fit, layout=layout).outcome(again)
+
+            return replace(fit, layout=layout, refit=refit)
+
+        fit = Fit(equations=model, blocks=blocks, layout=layout, solution=solution, n_coefficients=basis.rank)
+        fit = reporting(fit.with_information(observed_information(model, blocks, solution.params)), layout)
+        theta = solution.params[layout[MIXING]]
+        facts = self._set_mixing(mixing, theta)
+        constants = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
+        loglik = solution.scoring.objective + (constants.sum() if panel.weight is None else panel.weight @ constants)
+        facts |= set_likelihood(self, panel, loglik, layout.size - _unseen_pairs(mixing, blocks))
+        by_scale = mixing.jacobian(theta)[None, :, 0, 0]
+        scale = Part(["scale"], by_scale, np.zeros(1, dtype=bool), held=self.scale_ - by_scale @ theta)
+        units = units_of(panel)
+        covariance = self._covariance(reporting(fit, Layout(layout.parts | {MIXING: scale})), units)
+        self._set_fit(fit, units, what="the mixture fit", link="logit", facts=facts, covariance=covariance)
         note("Coefficients are subject-specific: they compare logits at the same value of the random effects.")
+        params = self.params_.to_numpy()
         set_coefficients(self, params, columns.intercept)
         self._remember(panel, np.column_stack([panel.predictor(params), successes, trials]))
+        return fit
+
+    def _covariance(self, with_scale: Fit, units: Units) -> Covariance:
+        """That of the coefficients. Predictions need their covariance with the scale too, which is stored."""
+        cov_type = self.cov_type
+        if cov_type == "model" and units.weight is not None and np.ptp(units.weight) > 1e-12:
+            cov_type = "robust"
+        found = estimate_covariance(with_scale, units, cov_type, advise=False)
+        if found.matrix is None:
+            self._state["with_scale"] = np.full(len(with_scale.layout.labels), np.nan)
+            return found
+        self._state["with_scale"] = found.matrix[-1].copy()
+        described = found.description + ("" if found.empirical else " (observed information)")
+        return replace(found, matrix=found.matrix[:-1, :-1], description=described)
 
     def _set_mixing(self, mixing: Mixing, theta: Array) -> dict[str, str]:
         covariance = mixing.covariance(theta)
@@ -227,7 +262,7 @@ class LogitNormalBinomial(ProportionRegressor):
         if self.scale_ < _EDGE:
             note("The scale is at its lower limit of 0: the counts vary no more than binomial ones.")
         elif np.linalg.eigvalsh(matrix)[0] < _EDGE:
-            note("The logits' correlation is at the edge of its range (singular), where chi-square tests of it fail.")
+            note("The logits' correlation is on the boundary of its range, where likelihood ratio tests are not valid.")
         alpha = float(matrix[0, 1]) if mixing.size > 1 else 0.0
         self.alpha_ = alpha if self.corr in ("exchangeable", "ar1") else None
         correlation = {
@@ -281,7 +316,9 @@ class LogitNormalBinomial(ProportionRegressor):
         centre, variance = np.empty((2, len(line.wave)))
         for rows, arguments in self._subjects(panel, line):
             centre[rows], variance[rows] = laplace.forecast(*arguments)
-        return [laplace.mean_proportion(centre[line.new], np.sqrt(variance[line.new]), np.sqrt(self.scale_))]
+        mean, first = line.values[:, 0], line.leading  # rows at one visit have the same past, and do not see each other
+        centre = centre[first] + (mean[line.new] - mean[first])
+        return [laplace.mean_proportion(centre, np.sqrt(variance[first]), np.sqrt(self.scale_))]
 
     def subject_proba(self, X: Any, y: Any, *, groups: Any = None, time: Any = None) -> Array:
         """Empirical Bayes proportions, at the posterior mode of each subject's logits.
@@ -313,10 +350,12 @@ class LogitNormalBinomial(ProportionRegressor):
         return panel.in_input_order(two_columns(expit(logits[line.new])))
 
 
-def _unseen_pairs(mixing: Mixing, seen: Array) -> int:
+def _unseen_pairs(mixing: Mixing, blocks: Blocks) -> int:
     """How many correlations the data say nothing about."""
-    unseen = int(np.triu(~(seen.T @ seen), 1).sum()) if mixing.corr == "unstructured" else 0
-    if unseen:
+    if mixing.corr != "unstructured":
+        return 0
+    (together,) = blocks.total(lambda block: (block.trials.T @ block.trials,))
+    if unseen := int(np.triu(together == 0, 1).sum()):
         note(f"No subject is seen at both of {count(unseen, 'pair')} of waves, whose correlations are arbitrary.")
     return unseen
 

@@ -1,9 +1,9 @@
 """The logits' covariance φR as a smooth function of free parameters.
 
-Roots and angles make the edges (φ = 0, a singular R) ordinary points, at which Newton's method still converges.
+Roots and angles make the boundaries (φ = 0, a singular R) ordinary points, at which Newton's method still converges.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from sklong._arrays import Array
 class Mixing:
     corr: str
     size: int  # waves
+    _latest: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, compare=False)
 
     def start(self, spread: float) -> Array:
         if self.corr == "independence":
@@ -45,8 +46,16 @@ class Mixing:
         """(parameter, wave, wave), exact to rounding by a complex step."""
         return self.covariance(theta + 1e-30j * np.eye(len(theta))).imag * 1e30
 
+    def at(self, theta: Array) -> tuple[Array, Array]:
+        """The covariance, as (1, wave, wave), and its Jacobian, remembered for the next block."""
+        found = self._latest.get(theta.tobytes())
+        if found is None:
+            self._latest.clear()
+            found = self._latest[theta.tobytes()] = self.covariance(theta)[None], self.jacobian(theta)
+        return found
+
     def curvature(self, theta: Array, gradient: Array) -> Array:
-        """The second derivatives of the covariance, summed against `gradient`."""
-        slopes = [np.tensordot(self.jacobian(at), gradient) for at in (theta, *(theta + 1e-7 * np.eye(len(theta))))]
-        second = (np.array(slopes[1:]) - slopes[0]) / 1e-7
-        return (second + second.T) / 2
+        """The second derivatives of the covariance, summed against `gradient` or each of a stack of them."""
+        base, points = self.at(theta)[1], theta + 1e-8 * np.eye(len(theta))
+        second = np.stack([np.tensordot(gradient, (self.jacobian(at) - base).T) for at in points], axis=-1) / 1e-8
+        return (second + np.swapaxes(second, -1, -2)) / 2

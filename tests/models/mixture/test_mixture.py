@@ -7,8 +7,11 @@ from scipy.stats import binom, multivariate_normal, norm
 from sklearn.metrics import r2_score
 
 from sklong import GEERegressor, LogitNormalBinomial, QLSBinomial
+from sklong._data.reading import read_training
+from sklong._engine.layout import Layout, Part
+from sklong._models.mixture import estimator as module
+from sklong._models.mixture.equations import BETA, MIXING, CountBlock, Mixture
 from sklong._models.mixture.laplace import mean_proportion
-from sklong._models.mixture.likelihood import Likelihood
 from sklong._models.mixture.mixing import Mixing
 from sklong.datasets import make_binomial_panel
 from sklong.exceptions import InferenceWarning
@@ -71,14 +74,33 @@ def test_marginal_predictions_integrate(spread):
 
 
 @pytest.mark.parametrize("corr", STRUCTURES)
-def test_scores_are_the_derivatives(corr):
+def test_scores_and_information_are_the_derivatives(corr):
     rng = np.random.default_rng(0)
     trials = rng.integers(0, 6, (12, 4)).astype(float)
-    mixing = Mixing(corr, 4)
+    mixing = Mixing(corr, 1 if corr == "independence" else 4)
     counts = rng.binomial(trials.astype(int), 0.3).astype(float)
-    likelihood = Likelihood(rng.normal(size=(12, 4, 2)), counts, trials, rng.uniform(1, 2, 12), mixing)
-    at = np.concatenate([[0.3, -0.5], mixing.start(1.3) + 0.1 * rng.normal(size=len(mixing.start(1.0)))])
-    close(likelihood.expected(at).score, numerical_jacobian(lambda p: likelihood.expected(p).objective, at, 1e-4), 1e-5)
+    rows, weight = np.arange(48).reshape(12, 4), rng.uniform(1, 2, (12, 1)) * np.ones(4)
+    x, theta = rng.normal(size=(12, 4, 2)), mixing.start(1.3)
+    block = CountBlock(subjects=np.arange(12), rows=rows, x=x, successes=counts, trials=trials, weight=weight)
+    model = Mixture(mixing, Layout({BETA: Part.plain("ab"), MIXING: Part.plain(theta)}))
+    at = np.concatenate([[0.3, -0.5], theta + 0.1 * rng.normal(size=len(theta))])
+    sums, (left, right) = model.sums(block, at), model.information_factors(block, at)
+    close(sums.score, numerical_jacobian(lambda p: model.sums(block, p).objective, at, 1e-4), 1e-5)
+    by_subject = -numerical_jacobian(lambda p: model.scores(block, p), at, 1e-4)
+    close(left.transpose(0, 2, 1) @ right, by_subject, 1e-5)
+    close(sums.information, by_subject.sum(axis=0), 1e-5)
+
+
+@pytest.mark.parametrize("corr", STRUCTURES)
+def test_a_refit_in_small_blocks_with_zero_weights_is_the_fit_to_the_others(corr, monkeypatch):
+    df = make_binomial_panel(40, 3, missed=0.15, random_state=0)
+    expected = fitted(df[df["id"] > 10], corr=corr)
+    monkeypatch.setattr(module, "BLOCK_CELLS", 1)
+    model = fitted(df, corr=corr)
+    panel = read_training(model._spec(), df, df["y"], None, None, None)
+    estimate, sound = model._fit(panel).refit((df["id"].to_numpy()[panel.order] > 10) * 1.0)
+    assert sound
+    close(estimate, expected.params_, 1e-6)
 
 
 @pytest.mark.parametrize("corr", ["exchangeable", "ar1", "unstructured"])
