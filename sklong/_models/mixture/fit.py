@@ -12,6 +12,7 @@ from sklong._linalg import positive_definite
 from sklong._models.mixture.equations import MIXING, Mixture
 
 SCORING_STEPS = 20  # with the expected information, before the dearer observed one takes over
+NEAR = 1e-3  # or until a step is this small
 _FLOOR = 1e-4  # keeps steps finite in parameters that a boundary leaves without effect
 
 
@@ -29,15 +30,15 @@ def _scoring(model: Mixture, blocks: Blocks, observed: bool, params: Array) -> S
 
 
 def maximise(model: Mixture, blocks: Blocks, start: Solution, max_iter: int, tol: float, report: Report) -> Solution:
-    """Fisher scoring, then Newton's method if that is slow. The runaway directions of `start` stay frozen."""
+    """Fisher scoring, then Newton's method. The runaway directions of `start` stay frozen."""
     expected, observed = (partial(_scoring, model, blocks, flag) for flag in (False, True))
-    run = partial(solve, tol=tol, after=start, report=report)
+    run = partial(solve, after=start, report=report)
 
     def from_point(params: Array) -> Solution:
-        first = run(expected, params, max_iter=min(max_iter, SCORING_STEPS))
-        if first.converged or first.n_iter == max_iter:
-            return first
-        last = run(observed, first.params, max_iter=max_iter - first.n_iter)
+        first = run(expected, params, max_iter=min(max_iter, SCORING_STEPS), tol=max(tol, NEAR))
+        if first.n_iter == max_iter or (first.converged and tol >= NEAR):
+            return replace(first, converged=first.converged and tol >= NEAR)
+        last = run(observed, first.params, max_iter=max_iter - first.n_iter, tol=tol)
         return replace(last, n_iter=first.n_iter + last.n_iter)
 
     best = from_point(start.params)

@@ -18,8 +18,8 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _log_binomial(logits: Array, successes: Array, trials: Array) -> Array:
-    against = np.where(logits > 0, successes - trials, successes) * logits
-    return (against - trials * np.log1p(np.exp(-np.abs(logits)))).sum(axis=1)
+    against = (successes - trials * (logits > 0)) * logits
+    return (against - trials * np.log1p(np.exp(-np.abs(logits)))).sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -29,50 +29,51 @@ class Mode:
     logits: Array
     residual: Array  # Σ⁻¹ (logits − mean), which at the mode is successes less their fitted number
     precision: Array  # (Σ + W⁻¹)⁻¹, where W holds the binomial variances
-    inflation: Array  # I + W^½ Σ W^½
-    log_joint: Array  # (subject,) the log joint density, without constants
-
-    @property
-    def loglik(self) -> Array:
-        return self.log_joint - 0.5 * np.linalg.slogdet(self.inflation)[1]
+    loglik: Array  # (subject,) without the binomial coefficients
 
 
 def find_mode(mean: Array, covariance: Array, successes: Array, trials: Array, near: Array | None = None) -> Mode:
     """Newton's method for all subjects at once. Each stops on its own, so that none affects another."""
-    logits = np.log((successes + 0.5) / (trials - successes + 0.5)) if near is None else near.copy()
-    residual, log_joint = np.zeros(mean.shape), _log_binomial(mean, successes, trials)
-    precision, inflation = np.empty((2, *mean.shape, mean.shape[1]))
-    at = np.arange(len(mean))
+    near = np.log((successes + 0.5) / (trials - successes + 0.5)) if near is None else near
+    mean, covariance, successes, trials, logits = (
+        part.T.copy() for part in (mean, covariance, successes, trials, near)
+    )
+    residual, log_joint, root = np.zeros(mean.shape), _log_binomial(mean, successes, trials), np.empty(mean.shape)
+    inverse, at = np.empty((*near.shape, len(mean))), np.arange(len(near))
     for _ in range(100):
-        own = covariance if len(covariance) == 1 else covariance[at]
-        new = _step(mean[at], own, successes[at], trials[at], logits[at], residual[at], log_joint[at])
-        moving = np.abs(new.logits - logits[at]).max(axis=1) > 1e-9
-        logits[at], residual[at], log_joint[at] = new.logits, new.residual, new.log_joint
-        precision[at], inflation[at] = new.precision, new.inflation
+        own: Array | slice = slice(None) if len(at) == len(near) else at
+        given = (part[..., own] for part in (mean, successes, trials, logits, residual, log_joint))
+        new, *rest = _step(covariance if covariance.shape[2] == 1 else covariance[..., own], *given)
+        moving = np.abs(new - logits[:, own]).max(axis=0) > 1e-9
+        logits[:, own], residual[:, own], log_joint[own], root[:, own], inverse[own] = new, *rest
         if not len(at := at[moving]):
             break
-    return Mode(logits, residual, precision, inflation, log_joint)
+    loglik = log_joint + 0.5 * np.linalg.slogdet(inverse)[1]
+    return Mode(logits.T.copy(), residual.T.copy(), inverse * (root[:, None] * root).T, loglik)
 
 
 def _step(
-    mean: Array, covariance: Array, successes: Array, trials: Array, logits: Array, residual: Array, log_joint: Array
-) -> Mode:
-    """Expand about `logits`, and move from `residual` as far as raises the joint density."""
-    event, other = expit(logits), expit(-logits)
+    covariance: Array, mean: Array, successes: Array, trials: Array, logits: Array, residual: Array, log_joint: Array
+) -> tuple[Array, ...]:
+    """Expand about `logits`, and move from `residual` as far as raises the joint density. Subjects come last here.
+
+    Returns the new logits, residual and density, with W^½ and (I + W^½ Σ W^½)⁻¹ at the old logits.
+    """
+    odds = np.exp(np.clip(logits, -700, 700))
+    event, other = odds / (1 + odds), 1 / (1 + odds)
     root = np.sqrt(np.maximum(trials * event * other, 1e-100))
-    inflation = root[:, :, None] * covariance * root[:, None, :] + np.eye(mean.shape[1])
-    inverse = inverses(inflation)
+    inverse = inverses((root[:, None] * covariance * root + np.eye(len(mean))[..., None]).transpose(2, 0, 1))
     working = root * (logits - mean) + (successes * other - (trials - successes) * event) / root
-    step = root * _times(inverse, working) - residual
+    step = root * _times(inverse, working.T.copy()).T - residual
     for _ in range(40):
         tried = residual + step
-        shift = _times(covariance, tried)
-        reached = _log_binomial(mean + shift, successes, trials) - 0.5 * (tried * shift).sum(axis=1)
+        shift = np.einsum("st...,t...->s...", covariance, tried)
+        reached = _log_binomial(mean + shift, successes, trials) - 0.5 * (tried * shift).sum(axis=0)
         worse = ~(reached >= log_joint - 1e-10 * (1 + np.abs(log_joint)))
         if not worse.any():
             break
-        step[worse] *= 0.5
-    return Mode(mean + shift, tried, root[:, :, None] * inverse * root[:, None, :], inflation, reached)
+        step[:, worse] *= 0.5
+    return mean + shift, tried, reached, root, inverse
 
 
 def _posterior(mode: Mode, covariance: Array, trials: Array) -> tuple[Array, Array, Array, Array]:
