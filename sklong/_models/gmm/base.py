@@ -7,21 +7,30 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array
-from sklong._base.checks import on_terms, too_few_subjects, warn_collinear
+from sklong._base.checks import warn_collinear
 from sklong._base.estimator import PanelEstimator
 from sklong._base.linear import set_coefficients
+from sklong._base.units import units_of
+from sklong._covariance.estimate import Covariance, estimate_covariance, too_few_units
+from sklong._covariance.units import Units
 from sklong._data.panel import MAIN, Panel
 from sklong._data.ranges import check_family
 from sklong._data.reading import Spec
+from sklong._data.waves import planned_waves
+from sklong._engine.equations import Fit
+from sklong._engine.layout import Layout, Part
 from sklong._messages import check_choice, check_number, count, listing, show
+from sklong._models.gee.equations import MeanModel
 from sklong._models.gmm import covariance, diagnostics
 from sklong._models.gmm.choices import MAX_WAVES, read_choice
-from sklong._models.gmm.fit import Estimate, Point, Settings, estimate
-from sklong._models.gmm.sample import Unfit, sample_of
+from sklong._models.gmm.equations import MomentBlock
+from sklong._models.gmm.fit import GMMFit, Settings, estimate
 from sklong._models.gmm.selection import correlation_tests
+from sklong._models.gmm.start import NotEstimable, cut, fit_independence
 from sklong._notes import warn
 from sklong._progress import iteration_log
 from sklong._results.table import chi_square_test
+from sklong._structures.families import FAMILIES
 from sklong._structures.links import LINKS
 from sklong.exceptions import InferenceWarning
 
@@ -76,7 +85,8 @@ class GMMEstimator(PanelEstimator):
         family, link = self._model()
         check_family(panel, panel.y[:, 0], family)
         panel.require_common_waves("GMM", MAX_WAVES)
-        choice = read_choice(self.moments, panel.schema["codings"][MAIN], panel.waves)
+        n_planned = len(planned_waves(panel.schema["grid"])[0])
+        choice = read_choice(self.moments, panel.schema["codings"][MAIN], panel.waves, n_planned)
         if (cells := len(choice.labels) * panel.n_waves * panel.n_subjects) > MAX_CELLS:
             raise ValueError(
                 f"GMM holds every term of every subject at every wave: {cells:,} numbers here, and the limit is "
@@ -85,27 +95,35 @@ class GMMEstimator(PanelEstimator):
         testing = self.significance, self.test_by
         return Settings(family, link, choice, *testing, self.first_step, self.steps, self.max_iter, self.tol)
 
-    def _fit(self, panel: Panel) -> None:
-        settings = self._settings(panel)
+    def _blocks(self, panel: Panel) -> list[MomentBlock]:
+        rows = np.full((panel.n_waves, panel.n_subjects), -1, dtype=np.min_scalar_type(-len(panel)))
+        rows[panel.wave, panel.subject] = np.arange(len(panel))
+        weight = (rows >= 0) * (1.0 if panel.weight is None else panel.weight[panel.starts[:-1]])
+        return cut(rows, panel.y[rows, 0], weight, lambda at: panel.columns[MAIN].take(panel.order[rows[:, at]]))
+
+    def _fit(self, panel: Panel) -> Fit:
+        settings, terms, intercept = self._settings(panel), panel.columns[MAIN].terms, panel.columns[MAIN].intercept
+        model = MeanModel(FAMILIES[settings.family], LINKS[settings.link])
         try:
-            fitted = estimate(sample_of(panel), settings, iteration_log("GMM", self.verbose))
-        except Unfit as error:
+            start = fit_independence(self._local_blocks(panel), terms, intercept, model)
+            fitted = estimate(start, settings, iteration_log("GMM", self.verbose))
+        except NotEstimable as error:
             raise ValueError(str(error)) from None
-        start, point = fitted.start, fitted.point
-        basis, terms = start.basis, start.sample.terms
-        warn_collinear(terms, basis.kept)
-        converged = diagnostics.check_convergence(fitted, self.steps)
+        basis, point = start.basis, fitted.point
+        warn_collinear(terms, basis.kept, null=basis.null)
+        sound = diagnostics.check_minimum(fitted, self.steps)
         settings = replace(settings, steps=fitted.steps)
         diagnostics.describe_selection(fitted, settings, panel.waves, self.cov_type)
 
         self.n_moments_, self.hansen_j_, self.hansen_p_ = fitted.n_moments, np.nan, np.nan
-        cov, df = np.full((len(terms), len(terms)), np.nan), fitted.n_moments - basis.rank
+        influence, df = None, fitted.n_moments - basis.rank
         if point is not None:
+            diagnostics.check_sides(fitted, settings)
             diagnostics.check_weights(fitted, point)
             self.hansen_j_ = covariance.hansen_j(fitted, point) if df > 0 else 0.0
             self.hansen_p_ = float(chi_square_test(self.hansen_j_, df)["p_value"])
-            if not too_few_subjects(panel.n_subjects, basis.rank):
-                cov = self._covariance(fitted, point, settings)
+            find = covariance.uncorrected_influence if self.cov_type == "model" else covariance.corrected_influence
+            influence = find(fitted, point)
         self.moment_tests_ = _moment_table(fitted, settings, panel.waves)
         self._state = State(
             link=settings.link,
@@ -115,37 +133,41 @@ class GMMEstimator(PanelEstimator):
             moments=fitted.selection.entered,
             independence=basis.back @ start.fit.params,
         )
-        params = basis.back @ fitted.params
-        self._set_results(
-            pd.Index(terms),
-            params,
-            cov,
-            title=type(self).__name__,
-            facts=self._facts(settings, terms, df),
+        fit = covariance.as_fit(fitted, settings, Layout({MAIN: Part.of(terms, basis)}), influence)
+        units = units_of(panel)
+        self._set_fit(
+            fit,
+            units,
+            what="the GMM fit" if fitted.solution else "the independence fit that GMM starts from",
             link=settings.link,
-            converged=converged,
-            n_iter=(fitted.solution or start.fit.solution).n_iter,
+            facts=self._facts(settings, terms, df),
+            sound=sound,
+            covariance=self._covariance(fit, units, fitted, settings, influence is not None),
         )
-        set_coefficients(self, params, start.sample.intercept)
+        set_coefficients(self, self.params_.to_numpy(), intercept)
+        return fit
 
-    def _covariance(self, fitted: Estimate, point: Point, settings: Settings) -> Array:
-        start, back = fitted.start, fitted.start.basis.back
+    def _covariance(self, fit: Fit, units: Units, fitted: GMMFit, settings: Settings, strict: bool) -> Covariance:
+        """`strict` says that the minimum is so, and that `fit` therefore has the subjects' influences."""
+        described = {
+            "windmeijer": ("Newey and " if settings.steps == "continuous" else "") + "Windmeijer's correction",
+            "model": "model (the weight matrix taken as known)",
+            "bootstrap": f"bootstrap ({self.n_resamples:,} resamples of subjects)",
+        }[self.cov_type]
+        if fitted.point is None or too_few_units(units.count, fit.rank, units.name):
+            return Covariance(None, described)
         if self.cov_type == "bootstrap":
-            rng = _generator(self.random_state)
-            cov = covariance.bootstrap_covariance(fitted, settings, self.n_resamples, rng, self.n_jobs, self.verbose)
-        elif self.cov_type == "model":
-            cov = back @ covariance.model_covariance(point) @ back.T
-        else:
-            cov = back @ covariance.corrected_covariance(fitted, point) @ back.T
-            if np.isnan(cov).any():
-                warn(
-                    "The objective is flat or not at a minimum here, so no standard errors are given. Use fewer "
-                    "moments or terms.",
-                    InferenceWarning,
-                )
-        yardstick = start.fit.scale * back @ start.fit.solution.bread() @ back.T
-        identity = np.eye(len(back))
-        return on_terms(cov, identity, start.basis.kept, start.sample.terms, yardstick, identity[:, :0])
+            seeds = _generator(self.random_state).integers(2**63, size=self.n_resamples)
+            matrix = covariance.bootstrap_covariance(fitted.start, settings, seeds, self.n_jobs, self.verbose)
+            return Covariance(matrix, described)
+        if strict:
+            return replace(estimate_covariance(fit, units, "robust", advise=False), description=described)
+        warn(
+            "The moments do not pin the estimates down (GMM's objective is flat, or not at a minimum), so no standard "
+            "errors are given. Use fewer moments or terms.",
+            InferenceWarning,
+        )
+        return Covariance(None, described)
 
     def _facts(self, settings: Settings, terms: list[str], df: int) -> dict[str, str]:
         names = {"test": f"tested by {self.test_by} at {self.significance:g}", "mask": "mask"}
@@ -155,11 +177,6 @@ class GMMEstimator(PanelEstimator):
             + listing([term for term, own in zip(terms, labels, strict=True) if own == label], 4)
             for label in dict.fromkeys(labels)
         ]
-        errors = {
-            "windmeijer": ("Newey and " if settings.steps == "continuous" else "") + "Windmeijer's correction",
-            "model": "model (the weight matrix taken as known)",
-            "bootstrap": f"bootstrap ({self.n_resamples:,} resamples of subjects)",
-        }
         j = f"{self.hansen_j_:.3f} on {count(df, 'degree')} of freedom, p = {self.hansen_p_:.4g}"
         return {
             "Family": f"{settings.family.replace('bernoulli', 'binomial')}, {settings.link} link",
@@ -167,7 +184,6 @@ class GMMEstimator(PanelEstimator):
             + ("independence GEE" if self.first_step == "gee" else "an identity weight"),
             "Moments": f"{self.n_moments_:,} distinct; " + "; ".join(choices),
             "Hansen's J": "none" if np.isnan(self.hansen_p_) else j,
-            "Std. errors": errors[self.cov_type],
         }
 
     def _table(self, level: float, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:
@@ -194,14 +210,14 @@ def _generator(random_state: Any) -> np.random.Generator:
         raise ValueError(f"random_state must be a seed such as 0, or a generator; got {show(random_state)}.") from None
 
 
-def _moment_table(fitted: Estimate, settings: Settings, waves: pd.Index) -> pd.DataFrame:
+def _moment_table(fitted: GMMFit, settings: Settings, waves: pd.Index) -> pd.DataFrame:
     """One row per moment of each covariate, and of the intercept if it is not of type III."""
-    sample, selection = fitted.start.sample, fitted.selection
+    start, selection = fitted.start, fitted.selection
     tests = selection.correlations or correlation_tests(fitted.start, settings.family, settings.link)
-    first = int(sample.intercept and settings.choice.labels[0] == "III")
+    first = int(start.intercept and settings.choice.labels[0] == "III")
     columns = {"correlation": tests.correlation, "p_value": tests.p_value, "used": selection.used}
     if selection.joint is not None:
         columns["joint_p_value"] = selection.joint
     j, t, s = np.indices(selection.used.shape)[:, first:].reshape(3, -1)
-    keys = {"term": pd.Index(sample.terms)[j], "residual_wave": waves[t], "covariate_wave": waves[s]}
+    keys = {"term": pd.Index(start.terms)[j], "residual_wave": waves[t], "covariate_wave": waves[s]}
     return pd.DataFrame(keys | {name: values[first:].ravel() for name, values in columns.items()})

@@ -32,8 +32,8 @@ class Choice:
         return np.array(self.labels) == TEST
 
 
-def read_choice(moments: Any, coding: Coding, waves: pd.Index) -> Choice:
-    """Terms that `moments` does not reach are of type III."""
+def read_choice(moments: Any, coding: Coding, waves: pd.Index, n_planned: int) -> Choice:
+    """Terms that `moments` does not reach are of type III. A mask may also cover all the planned waves."""
     terms = coding["terms"]
     masks, labels = [type_mask("III", len(waves))] * len(terms), ["III"] * len(terms)
     if isinstance(moments, Mapping):
@@ -47,7 +47,7 @@ def read_choice(moments: Any, coding: Coding, waves: pd.Index) -> Choice:
             check_choice(name, value, (TEST, *TYPES))
             mask, label = type_mask("I" if value == TEST else value, len(waves)), value
         else:
-            mask, label = _read_mask(value, waves, name), "mask"
+            mask, label = _read_mask(value, waves, n_planned, name), "mask"
         for j in positions:
             masks[j], labels[j] = mask, label
     if (size := sum(int(mask.sum()) for mask in masks)) > MAX_MOMENTS:
@@ -73,19 +73,19 @@ def _positions(key: Any, coding: Coding) -> list[int]:
     raise ValueError(f"moments names {show(key)}, which is no term of the model. Choose among {listing(names, 20)}.")
 
 
-def _read_mask(value: Any, waves: pd.Index, name: str) -> Array:
+def _read_mask(value: Any, waves: pd.Index, n_planned: int, name: str) -> Array:
     size = len(waves)
     if isinstance(value, pd.DataFrame):
         labelled = all(axis.is_unique and waves.isin(axis).all() for axis in value.axes)
         if labelled:
             value = value.loc[waves, waves]
-        elif not all(axis.equals(pd.RangeIndex(size)) for axis in value.axes):
+        elif not all(axis.equals(pd.RangeIndex(size)) or axis.equals(pd.RangeIndex(n_planned)) for axis in value.axes):
             raise ValueError(
                 f"The mask in {name} must have each wave ({listing(waves)}) once in its index and once in its columns, "
                 f"but has {listing(value.index)} and {listing(value.columns)}. Label it with the times."
             )
     cells = np.array(value, dtype=object)
-    if cells.shape != (size, size):
+    if cells.shape not in ((size, size), (n_planned, n_planned)):
         raise ValueError(
             f"The mask in {name} has shape {cells.shape}, but needs a row (the residual's wave) and a column (the "
             f"covariate's wave) for each of {count(size, 'wave')} ({listing(waves)}). A DataFrame labelled by time may "
@@ -94,4 +94,4 @@ def _read_mask(value: Any, waves: pd.Index, name: str) -> Array:
     for cell in cells.flat:
         if cell is pd.NA or cell not in (0, 1):
             raise ValueError(f"The mask in {name} holds {show(cell)}. Use 1 or True to keep a moment, else 0 or False.")
-    return cells.astype(bool)
+    return cells[:size, :size].astype(bool)

@@ -1,93 +1,114 @@
-"""Standard errors and Hansen's J."""
+"""What the covariance layer needs of GMM: each subject's influence, and refits. Also Hansen's J."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from sklong._arrays import Array
+from sklong._covariance.resampling import bootstrap_results
+from sklong._engine.equations import Fit
+from sklong._engine.layout import Layout
 from sklong._linalg import inverse, inverse_root
-from sklong._models.gmm.equations import linearised_minimum
-from sklong._models.gmm.fit import Estimate, Point, Settings, estimate
-from sklong._models.gmm.sample import Sample, Unfit
+from sklong._models.gmm.choices import Choice
+from sklong._models.gmm.equations import Influence, linearised_minimum
+from sklong._models.gmm.fit import GMMFit, Objective, Settings, estimate
+from sklong._models.gmm.start import NotEstimable, Start
 from sklong._notes import warn
-from sklong._progress import progress
 from sklong.exceptions import InferenceWarning
 
 
-def _influence(point: Point, root: Array, bread: Array, anchor: Array) -> Array:
-    """Each subject's share of the error at a fixed weight matrix, (parameter, subject)."""
-    directions = root @ (root.T @ point.jacobian) @ bread
-    return -point.moments.project(anchor, directions) * point.moments.sample.weight
+def _influence(point: Objective, bread: Array, weighted_at: Array) -> Array:
+    """Each subject's share of the error at a fixed weight matrix, (parameter, subject), before its sampling weight."""
+    return -point.moments.project(weighted_at, point.root @ (point.root.T @ point.jacobian) @ bread)
 
 
-def model_covariance(point: Point) -> Array:
-    """(G'WG)⁻¹ with W evaluated at the estimate. Under sampling weights it becomes a sandwich."""
+def uncorrected_influence(fitted: GMMFit, point: Objective) -> Array:
+    """Its squares add up to (G'WG)⁻¹ with W evaluated at the estimate, or under sampling weights to a sandwich."""
     moments, params = point.moments, point.params
-    root, jacobian = moments.root(params), moments.totals(params)[1]
-    design = root.T @ jacobian
-    influence = moments.project(params, root @ design @ inverse(design.T @ design)) * moments.sample.weight
-    return influence @ influence.T
+    point = replace(point, root=moments.root(params), jacobian=moments.totals(params)[1])
+    design = point.root.T @ point.jacobian
+    return _influence(point, inverse(design.T @ design), params) * fitted.start.weight
 
 
-def corrected_covariance(fitted: Estimate, point: Point) -> Array:
+def corrected_influence(fitted: GMMFit, point: Objective) -> Array | None:
     """Add the error that reaches the estimate through its weight matrix.
 
     For two steps and for iteration this is Windmeijer's (2005) correction, written as a sum over subjects. For
-    continuous updating it is Newey and Windmeijer's (2009) variance. NaN if the point is no strict minimum.
+    continuous updating it gives Newey and Windmeijer's (2009) variance. None if the point is no strict minimum.
     """
-    moments, anchor, bread = point.moments, fitted.anchor, inverse_root(point.hessian)
-    assert anchor is not None
-    if bread.shape[1] < len(anchor):
-        return np.full(point.hessian.shape, np.nan)
+    moments, at, bread, weight = point.moments, fitted.weighted_at, inverse_root(point.hessian), fitted.start.weight
+    assert at is not None
+    if bread.shape[1] < len(at):
+        return None
     bread = bread @ bread.T
-    influence = _influence(point, point.root, bread, anchor)
-    if fitted.steps != "continuous":
-        values, _, cross = moments.along(anchor, point.multiplier)
-        change = moments.totals(anchor, values)[1] + cross
-        sensitivity = bread @ (point.root.T @ point.jacobian).T @ (point.root.T @ change)  # of the estimate, to anchor
-        if fitted.steps == "iterated":
-            influence = np.linalg.pinv(np.eye(len(anchor)) - sensitivity) @ influence
-        elif (first := fitted.unweighted) is None:
-            influence += sensitivity @ fitted.start.influence
-        else:
-            influence += sensitivity @ _influence(first, first.root, inverse(first.hessian), anchor)
-    return influence @ influence.T
+    influence = _influence(point, bread, at) * weight
+    if fitted.steps == "continuous":
+        return influence
+    values, _, cross = moments.combination(at, point.multiplier)
+    change = moments.totals(at, values)[1] + cross
+    sensitivity = bread @ (point.root.T @ point.jacobian).T @ (point.root.T @ change)  # of the estimate, to `at`
+    if fitted.steps == "iterated":
+        return np.linalg.pinv(np.eye(len(at)) - sensitivity) @ influence
+    if (first := fitted.unweighted) is None:
+        return influence + sensitivity @ fitted.start.influence
+    return influence + sensitivity @ _influence(first, inverse(first.hessian), at) * weight
 
 
-def hansen_j(fitted: Estimate, point: Point) -> float:
+def as_fit(fitted: GMMFit, settings: Settings, layout: Layout, influence: Array | None) -> Fit:
+    """The estimate in the engine's terms. A refit keeps the moments that were selected."""
+    start, solution = fitted.start, fitted.start.fit.solution
+    selected = replace(settings, choice=Choice(fitted.selection.used, ["mask"] * len(start.terms)))
+
+    def refit(weight: Array) -> tuple[Array, bool]:
+        own = start.joined(lambda block: (weight[block.rows] * block.seen).max(axis=0))
+        again = _refit(start, selected, own, np.flatnonzero(own))
+        return (layout.report(fitted.params), False) if again is None else (again, True)
+
+    scores = None if influence is None else influence.T @ solution.scoring.information
+    converged = (solution if fitted.solution is None or fitted.point is None else fitted.solution).converged
+    return Fit(
+        equations=Influence(scores, start.fit.equations, start.fit.params),
+        blocks=start.blocks,
+        layout=layout,
+        solution=replace(
+            solution, params=fitted.params, n_iter=(fitted.solution or solution).n_iter, converged=converged
+        ),
+        scale=start.fit.scale,
+        refit=refit,
+    )
+
+
+def hansen_j(fitted: GMMFit, point: Objective) -> float:
     """The minimised objective. Sampling weights give the moments another variance, so it is minimised anew."""
-    if not point.moments.sample.weighted:
+    if not fitted.start.weighted:
         return point.objective
-    assert fitted.anchor is not None
-    return linearised_minimum(*point.moments.totals(point.params), point.moments.root(fitted.anchor, 2))[1]
+    assert fitted.weighted_at is not None
+    return linearised_minimum(*point.moments.totals(point.params), point.moments.root(fitted.weighted_at, 2))[1]
 
 
-def bootstrap_covariance(
-    fitted: Estimate, settings: Settings, n_resamples: int, rng: np.random.Generator, n_jobs: Any, verbose: int
-) -> Array:
+def bootstrap_covariance(start: Start, settings: Settings, seeds: Array, n_jobs: Any, verbose: int) -> Array | None:
     """The covariance of the user's coefficients over resamples of subjects, each with its own selection."""
-    sample, kept = fitted.start.sample, fitted.start.basis.kept
-    tasks = (delayed(_refit)(sample, settings, kept, seed) for seed in rng.integers(2**63, size=n_resamples))
-    results = progress(Parallel(n_jobs=n_jobs, return_as="generator")(tasks), n_resamples, "Bootstrap", verbose)
-    draws = [draw for draw in results if draw is not None]
-    enough = len(draws) >= max(2, n_resamples / 2)
-    if len(draws) < n_resamples:
-        outcome = "The standard errors rest on the others, and may be too small" if enough else "No errors are given"
+    job = partial(_refit, start, settings, start.weight)
+    draws = [draw for draw in bootstrap_results(job, len(start.weight), seeds, n_jobs, verbose) if draw is not None]
+    enough = len(draws) >= max(2, len(seeds) / 2)
+    if len(draws) < len(seeds):
+        outcome = "rest on the others, and may be too small" if enough else "cannot be given"
         warn(
-            f"{n_resamples - len(draws)} of {n_resamples} bootstrap resamples could not be fitted: they lost a term, "
-            f"had too few distinct subjects for the moments, or did not converge. {outcome}. Use fewer moments, merge "
-            'rare categories, or set cov_type="windmeijer".',
+            f"{len(seeds) - len(draws)} of {len(seeds)} bootstrap resamples could not be fitted: they lost a term, had "
+            f"too few distinct subjects for the moments, or did not converge. The standard errors {outcome}. Use fewer "
+            'moments, merge rare categories, or set cov_type="windmeijer".',
             InferenceWarning,
         )
-    return np.atleast_2d(np.cov(np.array(draws).T)) if enough else np.full((len(kept), len(kept)), np.nan)
+    return np.atleast_2d(np.cov(np.array(draws).T)) if enough else None
 
 
-def _refit(sample: Sample, settings: Settings, kept: Array, seed: int) -> Array | None:
+def _refit(start: Start, settings: Settings, weight: Array, subjects: Array) -> Array | None:
     try:
-        again = estimate(sample.take(np.random.default_rng(seed).integers(len(sample), size=len(sample))), settings)
-    except Unfit:
+        again = estimate(start.resampled(subjects, weight[subjects]), settings)
+    except NotEstimable:
         return None
     if again.solution is None or again.point is None or not again.solution.converged:
         return None
-    return again.start.basis.back @ again.params if (again.start.basis.kept == kept).all() else None
+    return again.start.basis.back @ again.params if (again.start.basis.kept == start.basis.kept).all() else None

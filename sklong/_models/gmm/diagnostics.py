@@ -4,28 +4,26 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from sklong._base.checks import check_solution
 from sklong._linalg import inverse
 from sklong._messages import count, listing
 from sklong._models.gmm.choices import FEWER
 from sklong._models.gmm.equations import linearised_minimum
-from sklong._models.gmm.fit import Estimate, Point, Settings
+from sklong._models.gmm.fit import GMMFit, Objective, Settings
+from sklong._models.gmm.selection import joint_tests
 from sklong._notes import note, warn
 from sklong.exceptions import InferenceWarning
 
 SUBJECTS_PER_MOMENT = 10
+SIDE_LEVEL = 0.01  # the chance that any valid side of any term is rejected
 STOPPED = "The estimates shown are those of independence GEE, with no standard errors and no J."
 
 
-def check_convergence(fitted: Estimate, steps: str) -> bool:
-    """Warn unless the estimates minimise the objective, and say whether they do."""
-    start, solution = fitted.start, fitted.solution
-    back, terms = start.basis.back, start.sample.terms
-    if solution is None:
-        converged = check_solution(start.fit.solution, back, terms, "the independence fit that GMM starts from")
-        reason = "The model fits exactly" if converged else "The first step failed"
+def check_minimum(fitted: GMMFit, steps: str) -> bool:
+    """Warn unless the estimate is the one asked for. False if the objective has no minimum."""
+    if fitted.solution is None:
+        reason = "The model fits exactly" if fitted.start.fit.solution.sound else "The first step failed"
         warn(f"{reason}, so the moments cannot be weighted. {STOPPED}", InferenceWarning)
-        return converged
+        return True
     if fitted.point is None:
         warn(
             "GMM did not converge: its objective keeps falling as the coefficients grow without limit, which invalid "
@@ -35,16 +33,37 @@ def check_convergence(fitted: Estimate, steps: str) -> bool:
         return False
     if fitted.steps != steps:
         warn(
-            f"With steps={steps!r} the objective has no minimum near independence GEE: it falls with dμ/dη as the "
-            'coefficients grow. The continuously updated estimate is given instead. Set steps="continuous", or use '
-            "fewer moments.",
+            f"With steps={steps!r} the objective has no minimum near independence GEE: it keeps falling as the fitted "
+            "means near the limits of their range. The continuously updated estimate is given instead. Set "
+            'steps="continuous", or use fewer moments.',
             ConvergenceWarning,
         )
-    return check_solution(solution, back, terms, "the GMM fit")
+    return True
 
 
-def describe_selection(fitted: Estimate, settings: Settings, waves: pd.Index, cov_type: str) -> None:
-    selection, terms = fitted.selection, np.array(fitted.start.sample.terms, dtype=object)
+def check_sides(fitted: GMMFit, settings: Settings) -> None:
+    """Warn if the test of each moment kept some on a side that the joint test rejects, by Bonferroni's rule."""
+    selection = fitted.selection
+    kept = selection.entered & settings.choice.tested[:, None, None] & ~np.eye(len(fitted.start.y), dtype=bool)
+    terms = np.flatnonzero(kept.any(axis=(1, 2)))
+    if settings.test_by != "moment" or not len(terms):
+        return
+    p_value = joint_tests(selection.linear, selection.candidates, terms, "side")
+    rejected = kept & (p_value < min(SIDE_LEVEL / (2 * len(terms)), settings.significance))
+    names = np.array(fitted.start.terms, dtype=object)
+    sides = {"carries over to later outcomes": np.tril(rejected), "responds to earlier outcomes": np.triu(rejected)}
+    found = [f"{listing(names[at.any(axis=(1, 2))])} {what}" for what, at in sides.items() if at.any()]
+    if found:
+        warn(
+            f"A joint test finds that {' and that '.join(found)} (p = {p_value[rejected].min():.2g}), but the test of "
+            "each moment on its own kept moments that assume otherwise. The estimates are then likely to be biased, "
+            'and the intervals to cover too rarely. Set test_by="side", or declare the types in moments=.',
+            InferenceWarning,
+        )
+
+
+def describe_selection(fitted: GMMFit, settings: Settings, waves: pd.Index, cov_type: str) -> None:
+    selection, terms = fitted.selection, np.array(fitted.start.terms, dtype=object)
     if (repeated := (selection.used & ~selection.entered).any(axis=(1, 2))).any():
         note(
             f"Moments across waves of {listing(terms[repeated])} count as repeats of the same-wave moments, since the "
@@ -68,29 +87,33 @@ def describe_selection(fitted: Estimate, settings: Settings, waves: pd.Index, co
         f"The moments were selected by test. {given} A test keeps invalid moments that it lacks the power to reject: "
         f"{risk}"
     )
-    if selection.correlations is not None and selection.correlations.blind.any():
+    if selection.correlations is not None and selection.correlations.saturated.any():
         note(
-            f"The regression of wave {listing(waves[selection.correlations.blind])} on its own leaves no residuals to "
-            "test, so tested terms use only its same-wave moments."
+            f"The regression of wave {listing(waves[selection.correlations.saturated])} on its own fits exactly or "
+            "does not converge, so tested terms use only its same-wave moments."
         )
 
 
-def check_weights(fitted: Estimate, point: Point) -> None:
+def check_weights(fitted: GMMFit, point: Objective) -> None:
     """Warn where the estimated weight matrix is likely to distort the fit."""
     moments, start = point.moments, fitted.start
     if fitted.n_moments <= start.basis.rank:
         return
-    weight = start.sample.weight
+    weight = start.weight
     effective = weight.sum() ** 2 / (weight**2).sum()
     if effective < SUBJECTS_PER_MOMENT * fitted.n_moments - 1e-6:
-        worth = f" (worth {effective:,.0f} under their weights)" if start.sample.weighted else ""
+        worth = f" (worth {effective:,.0f} under their weights)" if start.weighted else ""
         warn(
             f"{count(fitted.n_moments, 'moment')} are many for {count(len(weight), 'subject')}{worth}: with under "
             f"{SUBJECTS_PER_MOMENT} subjects each, estimates can be biased, intervals too narrow and J weak. {FEWER}",
             InferenceWarning,
         )
-    assert fitted.anchor is not None
-    if alone := int((moments.leverage(fitted.anchor, point.root) > 1 - 1e-6).sum()):
+    assert fitted.weighted_at is not None
+    # Regressed on the moments, a constant is fitted exactly at a subject with leverage 1, so few need a closer look.
+    at, root = fitted.weighted_at, point.root
+    constant = moments.project(at, root @ (root.T @ moments.totals(at, fixed=True)[0][:, None]))[0]
+    suspects = weight * (1 - constant) ** 2 < 2e-6 * len(weight)
+    if alone := int((moments.leverages(at, root, suspects) > 1 - 1e-6).sum()):
         note(
             f"Some moments rest on a single subject each ({count(alone, 'subject')} in all), as with a rare category "
             "or a rarely missed wave, so their weights are guesses and standard errors can be too small. Merge rare "
@@ -98,15 +121,15 @@ def check_weights(fitted: Estimate, point: Point) -> None:
         )
     _check_distance(fitted)
     if not moments.linear and fitted.steps != "continuous":
-        _check_pull(fitted, point)
+        _check_shrinkage(fitted, point)
 
 
-def _check_distance(fitted: Estimate) -> None:
+def _check_distance(fitted: GMMFit) -> None:
     """If GMM is valid and efficient, its distance from independence GEE varies less than GEE itself does."""
     start, back = fitted.start, fitted.start.basis.back
     far = (back @ (fitted.params - start.fit.params)) ** 2 > 3**2 * ((back @ start.influence) ** 2).sum(axis=1)
     if far.any():
-        names = listing(np.array(start.sample.terms, dtype=object)[far])
+        names = listing(np.array(start.terms, dtype=object)[far])
         warn(
             f"The estimate of {names} is more than 3 of independence GEE's standard errors from GEE's estimate, which "
             "should not happen. Some moments may be invalid, or rest on a few subjects with rare or extreme values. "
@@ -115,17 +138,17 @@ def _check_distance(fitted: Estimate) -> None:
         )
 
 
-def _check_pull(fitted: Estimate, point: Point) -> None:
-    """A fixed weight matrix rewards coefficients that shrink dμ/dη. Compare with a step that holds dμ/dη still."""
-    start, still, back = fitted.start, fitted.linearised, fitted.start.basis.back
-    assert still is not None
-    gap = back @ (point.params - still.params - linearised_minimum(still.total, still.jacobian, still.root)[0])
-    pulled = gap**2 > np.einsum("ij,jk,ik->i", back, inverse(still.hessian), back)
-    if pulled.any():
-        names = listing(np.array(start.sample.terms, dtype=object)[pulled])
+def _check_shrinkage(fitted: GMMFit, point: Objective) -> None:
+    """A fixed weight matrix rewards coefficients that shrink dμ/dη. Compare with a step that holds dμ/dη fixed."""
+    start, fixed, back = fitted.start, fitted.linearised, fitted.start.basis.back
+    assert fixed is not None
+    gap = back @ (point.params - fixed.params - linearised_minimum(fixed.total, fixed.jacobian, fixed.root)[0])
+    moved = gap**2 > np.einsum("ij,jk,ik->i", back, inverse(fixed.hessian), back)
+    if moved.any():
+        names = listing(np.array(start.terms, dtype=object)[moved])
         warn(
-            f"The estimate of {names} moves by more than a standard error because the moments' factor dμ/dη changes "
-            'with the coefficients while their weights do not. That is bias. Set steps="continuous", centre covariates '
-            "that lie far from zero, or use fewer moments.",
+            f"The estimate of {names} moves by more than a standard error for a spurious reason: with its weights "
+            "fixed, GMM favours coefficients that make the mean respond less to the covariates. It is likely to be "
+            'biased. Set steps="continuous", centre covariates that lie far from zero, or use fewer moments.',
             InferenceWarning,
         )

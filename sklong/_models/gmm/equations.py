@@ -1,112 +1,154 @@
-"""The moments x[j, s] · μ'[s] · (y[t] − μ[t]), their derivatives, and their sums over blocks of subjects."""
+"""The generalised method of moments for time-dependent covariates (Yin, 2012).
+
+Subject i has outcomes y with means μ, whose link is Xβ. For term j, the covariate's wave s and the residual's wave t,
+the thesis's equation (1) is E[∂μ[s]/∂β[j] · (y[t] − μ[t])] = 0. The first factor, x[j, s] μ'[s], is the instrument.
+The chosen moments make up the vector gᵢ, with the Jacobian Gᵢ and the sampling weight wᵢ. With g = Σ wᵢ gᵢ, the
+estimate minimises g'Wg, where the weight matrix W = RR' inverts Σ wᵢ gᵢ gᵢ'.
+
+W depends on all subjects, so a block has no score of its own. `Moments` adds up what the objective needs over blocks,
+and at the minimum `Influence` gives the covariance layer each subject's share of the error.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from sklong._arrays import Array, run_starts
+from sklong._engine.batching import slices
+from sklong._engine.blocks import Blocks
+from sklong._engine.equations import Equations
 from sklong._linalg import inverse_root
-from sklong._models.gmm.sample import Start
+from sklong._models.gee.equations import MarginalBlock, predictor
 from sklong._structures.links import Identity, Link, Logit, Probit
 
 REPEATED = 1e-10  # on the correlation scale, an eigenvalue under this share of the largest marks a repeated moment
-BLOCK_CELLS = 2**16  # moments times subjects
-FAR = 100.0  # a mean this many standard deviations from zero costs the moments' covariance too many digits
+BLOCK_CELLS = 2**16  # moments times subjects, where every moment of every subject is needed
 
 
-@dataclass(frozen=True)
-class _Piece:
-    """One block at one point. Residuals and derivatives of the mean are (wave, subject), and zero at missed visits."""
+@dataclass(frozen=True, kw_only=True)
+class MomentBlock(MarginalBlock):
+    """Consecutive subjects at every wave. A missed visit holds a copy of some real row, with weight 0."""
 
-    at: slice
-    x: Array  # (parameter, wave, subject)
-    covariate: Array  # (moment, subject)
-    eta: Array
+    covariates: Array  # `x` in the user's units
+
+    @cached_property
+    def seen(self) -> Array:
+        return self.weights > 0
+
+    @cached_property
+    def w(self) -> Array:
+        """Each subject's weight."""
+        return self.weights.max(axis=0)
+
+
+class Means(NamedTuple):
+    """Residuals and the derivatives of the mean by its predictor, as (wave, subject), zero at missed visits."""
+
     residual: Array
     slope: Array
     curvature: Array
+    third: Array
 
 
 class Moments:
-    """The moments in a (term, t, s) mask, where t is the residual's wave and s the covariate's.
+    """The moments in a (term, t, s) mask. Those in `centred` take their covariate from `shift`, not from zero.
 
-    Subject i has the vector gᵢ, its Jacobian Gᵢ and the weight wᵢ. `raw` keeps every covariate's own origin, which
-    matters only to a weight matrix that is not estimated.
+    Moments that differ only in t share an instrument, so sums run over instruments and waves, not over moments.
     """
 
-    def __init__(self, start: Start, mask: Array, raw: bool = False) -> None:
-        self.start, self.sample, self.link = start, start.sample, start.fit.model.link
-        self.linear = isinstance(self.link, Identity)
-        self.t, self.s, self.term = np.nonzero(mask.transpose(1, 2, 0))
-        self._origin = np.zeros(len(self.t)) if raw else self._origins(mask)
-        self._slices = self.sample.slices(max(BLOCK_CELLS // max(len(self.t), 1), 256))
-        self._last: tuple[bytes, _Piece] | None = None
+    def __init__(self, blocks: Blocks, link: Link, mask: Array, centred: Array, shift: Array, noise: float) -> None:
+        self.blocks, self.link, self.linear, self._noise = blocks, link, isinstance(link, Identity), noise
+        self.s, self.t, self.term = np.nonzero(mask.T)
+        self.centred, self._n_waves = centred[self.term, self.t, self.s], mask.shape[1]
+        key = 2 * (self.s * len(mask) + self.term) + self.centred
+        _, first, self._instrument = np.unique(key, return_index=True, return_inverse=True)
+        self._term, self._s, self._origin = self.term[first], self.s[first], (shift[self.term] * self.centred)[first]
 
     def __len__(self) -> int:
         return len(self.t)
 
-    def _origins(self, mask: Array) -> Array:
-        """Centre a covariate far from zero wherever that only subtracts a multiple of a moment of the intercept."""
-        sample, shift = self.sample, self.start.basis.shift
-        if not sample.intercept:
-            return np.zeros(len(self))
-        far = np.abs(shift) > FAR * np.array([values.std() for values in sample.x])
-        spanned = mask[0] | (np.diag(mask[0])[:, None] & (self.linear and sample.seen.all()))
-        return np.where(far[self.term] & spanned[self.t, self.s], shift[self.term], 0.0)
+    @cached_property
+    def n_subjects(self) -> int:
+        return self.blocks.total(lambda block: (len(block.subjects),))[0]
 
-    def _pieces(self, params: Array) -> Iterator[_Piece]:
-        if len(self._slices) > 1:
-            yield from (self._piece(params, at) for at in self._slices)
-            return
-        if self._last is None or self._last[0] != params.tobytes():
-            self._last = params.tobytes(), self._piece(params, self._slices[0])
-        yield self._last[1]
+    @cached_property
+    def _by_wave(self) -> list[tuple[int, slice, slice]]:
+        """Each covariate wave s, with its instruments and the range of residual waves that they meet."""
+        runs = zip(pairwise(run_starts(self._s)), pairwise(run_starts(self.s)), strict=True)
+        return [(self.s[a], slice(*own), slice(self.t[a], self.t[b - 1] + 1)) for own, (a, b) in runs]
 
-    def _piece(self, params: Array, at: slice) -> _Piece:
-        x, seen = np.ascontiguousarray(self.start.x[..., at]), self.sample.seen[:, at]
-        eta = (params @ x.reshape(len(x), -1)).reshape(seen.shape)
-        if self.link.limits is not None:
-            eta = np.clip(eta, -min(-self.link.limits[0], 60.0), min(self.link.limits[1], 60.0))  # μ⁴ stays finite
-        mean, slope = self.link.evaluate(eta)
-        covariate = self.sample.x[self.term, self.s, at]
-        if self._origin.any():
-            covariate -= self._origin[:, None]
-        residual = (self.sample.y[:, at] - mean) * seen
-        residual[np.abs(residual) < 1e-11 * self.start.spread] = 0.0  # rounding error must not pass for a variance
-        return _Piece(at, x, covariate, eta, residual, slope * seen, self.link.curvature(eta, mean) * seen)
+    def _at(self, block: MomentBlock, params: Array) -> tuple[Means, Array]:
+        """The means, which are remembered, and each instrument's covariate."""
+        means = block.memo.get(key := ("means", params.tobytes()))
+        if means is None:
+            block.memo.clear()
+            means = block.memo[key] = self._means(block, predictor(block, params))
+        covariate = block.covariates[self._term, self._s]
+        return means, covariate - self._origin[:, None] if self._origin.any() else covariate
 
-    def _values(self, piece: _Piece) -> Array:
-        return piece.covariate * piece.slope[self.s] * piece.residual[self.t]
+    def _means(self, block: MomentBlock, eta: Array) -> Means:
+        link = self.link
+        if link.limits is not None:
+            eta = np.clip(eta, max(link.limits[0], -60.0), min(link.limits[1], 60.0))  # μ⁴ stays finite
+        mean, slope = link.evaluate(eta)
+        residual, slope = (block.y - mean) * block.seen, slope * block.seen
+        residual[np.abs(residual) < self._noise] = 0.0  # rounding error must not pass for a variance
+        ratio = 1 - 6 * slope if isinstance(link, Logit) else eta**2 - 1 if isinstance(link, Probit) else 1.0
+        return Means(residual, slope, link.curvature(eta, mean) * block.seen, slope * ratio)
 
-    def _against(self, rows: Array, factor: Array, x: Array, wave: Array) -> Array:
-        """For each moment, the sum over subjects of its row times factor · x at its own `wave`."""
-        products = rows @ (x * factor).reshape(-1, x.shape[-1]).T
-        return products.reshape(len(self), len(x), -1)[np.arange(len(self)), :, wave]
+    def _values(self, block: MomentBlock, params: Array, scale: Array, chosen: Array) -> Iterator[Array]:
+        """gᵢ times `scale`, as (moment, subject), for a few of the `chosen` subjects at a time."""
+        means, covariate = self._at(block, params)
+        instrument, residual = covariate * means.slope[self._s], means.residual * scale
+        for at in slices(len(chosen), max(BLOCK_CELLS // len(self), 256)):
+            own = at if len(chosen) == len(scale) else chosen[at]
+            values = instrument[:, own][self._instrument]
+            values *= residual[:, own][self.t]
+            yield values
+
+    def _against(self, instrument: Array, values: Array) -> Array:
+        """For each moment, the sum over subjects of its instrument times `values`, (any, wave, subject), at its t."""
+        products = instrument @ values.reshape(-1, values.shape[-1]).T
+        return products.reshape(len(instrument), len(values), -1)[self._instrument, :, self.t]
+
+    def _table(self, coefficients: Array) -> Array:
+        """Coefficients on the moments, (..., moment), as (..., t, instrument)."""
+        table = np.zeros((*coefficients.shape[:-1], self._n_waves, len(self._s)))
+        table[..., self.t, self._instrument] = coefficients
+        return table
 
     def totals(self, params: Array, factor: Array | None = None, fixed: bool = False) -> tuple[Array, Array]:
-        """Σ wᵢ gᵢ and Σ wᵢ Gᵢ, each subject times its `factor`. If `fixed`, Gᵢ takes μ'[s] as a constant."""
-        weight = self.sample.weight if factor is None else self.sample.weight * factor
-        total, jacobian = np.zeros(len(self)), np.zeros((len(self), len(params)))
-        for piece in self._pieces(params):
-            w, instrument = weight[piece.at], piece.covariate * piece.slope[self.s]
-            total += (instrument @ (piece.residual * w).T)[np.arange(len(self)), self.t]
-            jacobian -= self._against(instrument, piece.slope * w, piece.x, self.t)
+        """Σ wᵢ gᵢ and Σ wᵢ Gᵢ, each subject times its `factor`. If `fixed`, Gᵢ takes the instruments as constants."""
+
+        def part(block: MomentBlock) -> tuple[Array, Array]:
+            (means, covariate), w = self._at(block, params), _weight(block, factor)
+            instrument, residual = covariate * means.slope[self._s], means.residual * w
+            jacobian = -self._against(instrument, block.x * (means.slope * w))
             if not (self.linear or fixed):
-                rows = piece.covariate * piece.residual[self.t]
-                jacobian += self._against(rows, piece.curvature * w, piece.x, self.s)
+                products = np.empty((len(covariate), self._n_waves, len(params)))
+                for s, own, t in self._by_wave:
+                    change = (residual[t, None] * (block.x[:, s] * means.curvature[s])).reshape(-1, len(w))
+                    products[own, t] = (covariate[own] @ change.T).reshape(own.stop - own.start, -1, len(params))
+                jacobian += products[self._instrument, self.t]
+            return self._against(instrument, residual[None])[:, 0], jacobian
+
+        total, jacobian = self.blocks.total(part)
         return total, jacobian
 
     def covariance(self, params: Array, power: int = 1) -> Array:
         """Σ wᵢ gᵢ gᵢ'. With `power` 2 the weights are squared, which gives the variance of the total."""
-        out = np.zeros((len(self), len(self)))
-        for piece in self._pieces(params):
-            values = self._values(piece)
-            if self.sample.weighted:
-                values *= self.sample.weight[piece.at] ** (power / 2)
-            out += values @ values.T
-        return out
+
+        def part(block: MomentBlock) -> tuple[Array]:
+            out = np.zeros((len(self), len(self)))
+            for values in self._values(block, params, block.w ** (power / 2), block.subjects):
+                out += values @ values.T
+            return (out,)
+
+        return self.blocks.total(part)[0]
 
     def root(self, params: Array, power: int = 1) -> Array:
         """R, of shape (moments, rank), such that R R' inverts `covariance`."""
@@ -114,55 +156,63 @@ class Moments:
 
     def project(self, params: Array, directions: Array) -> Array:
         """directions' gᵢ, as (direction, subject)."""
-        return np.hstack([directions.T @ self._values(piece) for piece in self._pieces(params)])
+        table = self._table(directions.T).reshape(-1, len(self._s))
 
-    def leverage(self, params: Array, root: Array) -> Array:
-        """wᵢ gᵢ' R R' gᵢ, which is 1 for a subject that alone determines some combination of moments."""
-        parts = [((root.T @ self._values(piece)) ** 2).sum(axis=0) for piece in self._pieces(params)]
-        return self.sample.weight * np.concatenate(parts)
+        def part(block: MomentBlock) -> Array:
+            means, covariate = self._at(block, params)
+            by_wave = (table @ (covariate * means.slope[self._s])).reshape(-1, *block.y.shape)
+            return np.einsum("dtn,tn->dn", by_wave, means.residual)
 
-    @cached_property
-    def _pairs(self) -> tuple[Array, Array, Array]:
-        """Where each pair of waves begins among the moments, with its t and its s."""
-        first = run_starts(self.t * len(self.sample.y) + self.s)[:-1]
-        return first, self.t[first], self.s[first]
+        return np.hstack(self.blocks.collect(part))
 
-    def _combined(self, piece: _Piece, multiplier: Array) -> tuple[Array, Array, Array]:
-        """The coefficients in multiplier' gᵢ: of μ'[s] e[t] by pair of waves, of e[t] by wave, and of μ'[s] by wave."""
-        (first, t, s), waves = self._pairs, np.eye(len(piece.eta))
-        by_pair = np.add.reduceat(piece.covariate * multiplier[:, None], first)
-        return by_pair, waves[:, t] @ (by_pair * piece.slope[s]), waves[:, s] @ (by_pair * piece.residual[t])
+    def leverages(self, params: Array, root: Array, chosen: Array) -> Array:
+        """wᵢ gᵢ'W gᵢ for the subjects flagged. It is 1 for one that alone determines some combination of moments."""
 
-    def along(self, params: Array, multiplier: Array) -> tuple[Array, Array, Array]:
-        """aᵢ = multiplier' gᵢ, its gradients bᵢ as (parameter, subject), and Σ wᵢ gᵢ bᵢ'."""
-        values, gradients, cross = [], [], np.zeros((len(self), len(params)))
-        for piece in self._pieces(params):
-            _, of_residual, of_slope = self._combined(piece, multiplier)
-            values.append((of_residual * piece.residual).sum(axis=0))
-            gradients.append((piece.x * (of_slope * piece.curvature - of_residual * piece.slope)).sum(axis=1))
-            cross += self._values(piece) @ (gradients[-1] * self.sample.weight[piece.at]).T
-        return np.concatenate(values), np.hstack(gradients), cross
+        def part(block: MomentBlock) -> list[Array]:
+            pieces = self._values(block, params, np.sqrt(block.w), np.flatnonzero(chosen[block.subjects]))
+            return [((root.T @ values) ** 2).sum(axis=0) for values in pieces]
 
-    def bend(self, params: Array, multiplier: Array, factor: Array | None = None) -> Array:
-        """The second derivative of Σ wᵢ multiplier' gᵢ, each subject times its `factor`."""
-        size = len(params)
-        out = np.zeros((size, size))
-        if self.linear:
-            return out
-        weight, (_, t, s) = self.sample.weight if factor is None else self.sample.weight * factor, self._pairs
-        for piece in self._pieces(params):
-            (by_pair, of_residual, of_slope), x, w = self._combined(piece, multiplier), piece.x, weight[piece.at]
-            same = w * (of_slope * _third_derivative(self.link, piece) - of_residual * piece.curvature)
-            left = x[:, s] * (w * by_pair * piece.curvature[s] * piece.slope[t])
-            across = left.reshape(size, -1) @ x[:, t].reshape(size, -1).T
-            out += (x * same).reshape(size, -1) @ x.reshape(size, -1).T - across - across.T
-        return out
+        return np.concatenate([np.empty(0), *(piece for pieces in self.blocks.collect(part) for piece in pieces)])
+
+    def _coefficients(self, means: Means, covariate: Array, table: Array) -> tuple[Array, Array, Array]:
+        """The instruments, and the coefficients in λ'gᵢ of the residual at t and of μ' at s. `table` holds λ."""
+        instrument, waves = covariate * means.slope[self._s], np.eye(self._n_waves)[:, self._s]
+        return instrument, table @ instrument, waves @ (covariate * (table.T @ means.residual))
+
+    def combination(self, params: Array, multiplier: Array) -> tuple[Array, Array, Array]:
+        """aᵢ = λ'gᵢ for the `multiplier` λ and, with bᵢ its gradient, Σ wᵢ bᵢ bᵢ' and Σ wᵢ gᵢ bᵢ'."""
+        table = self._table(multiplier)
+
+        def part(block: MomentBlock) -> tuple[list[Array], Array, Array]:
+            means, covariate = self._at(block, params)
+            instrument, of_residual, of_slope = self._coefficients(means, covariate, table)
+            gradients = np.einsum("ptn,tn->pn", block.x, of_slope * means.curvature - of_residual * means.slope)
+            cross = self._against(instrument, (gradients * block.w)[:, None] * means.residual)
+            return [(of_residual * means.residual).sum(axis=0)], (gradients * block.w) @ gradients.T, cross
+
+        values, squares, cross = self.blocks.total(part)
+        return np.concatenate(values), squares, cross
+
+    def hessian(self, params: Array, multiplier: Array, factor: Array | None = None) -> Array:
+        """The second derivative of Σ wᵢ λ'gᵢ, each subject times its `factor`."""
+        size, table = len(params), self._table(multiplier)
+
+        def part(block: MomentBlock) -> tuple[Array]:
+            (means, covariate), x, w = self._at(block, params), block.x, _weight(block, factor)
+            _, of_residual, of_slope = self._coefficients(means, covariate, table)
+            half = x * (of_slope * means.third - of_residual * means.curvature) / 2
+            for s, own, t in self._by_wave:
+                by_pair = table[t, own] @ covariate[own] * means.slope[t] * means.curvature[s]
+                half[:, s] -= np.einsum("ptn,tn->pn", x[:, t], by_pair)
+            half *= w
+            return (half.reshape(size, -1) @ x.reshape(size, -1).T,)
+
+        half = np.zeros((size, size)) if self.linear else self.blocks.total(part)[0]
+        return half + half.T
 
 
-def _third_derivative(link: Link, piece: _Piece) -> Array:
-    if isinstance(link, Logit):
-        return piece.slope * (1 - 6 * piece.slope)
-    return piece.slope * (piece.eta**2 - 1) if isinstance(link, Probit) else piece.slope
+def _weight(block: MomentBlock, factor: Array | None) -> Array:
+    return block.w if factor is None else block.w * factor[block.subjects]
 
 
 def linearised_minimum(total: Array, jacobian: Array, root: Array) -> tuple[Array, float]:
@@ -170,3 +220,19 @@ def linearised_minimum(total: Array, jacobian: Array, root: Array) -> tuple[Arra
     residual, design = root.T @ total, root.T @ jacobian
     step = -np.linalg.lstsq(design, residual, rcond=None)[0]
     return step, float(((residual + design @ step) ** 2).sum())
+
+
+@dataclass(frozen=True)
+class Influence(Equations):
+    """GMM's estimate to first order, as equations with independence GEE's information, so with its leverages too."""
+
+    values: Array | None  # (subject, parameter) that information times each subject's influence, if it is known
+    independence: Equations
+    start: Array  # the estimate under independence
+
+    def scores(self, block: MomentBlock, params: Array) -> Array:
+        assert self.values is not None
+        return self.values[block.subjects]
+
+    def information_factors(self, block: MomentBlock, params: Array) -> tuple[Array, Array]:
+        return self.independence.information_factors(block, self.start)

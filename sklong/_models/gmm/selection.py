@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from sklong._arrays import Array
-from sklong._linalg import inverse_root
+from sklong._linalg import cross_products, inverse_root
 from sklong._models.gee.fit import fit_rows
-from sklong._models.gmm.equations import REPEATED, Moments, linearised_minimum
-from sklong._models.gmm.sample import Start
+from sklong._models.gmm.equations import REPEATED, MomentBlock, Moments, linearised_minimum
+from sklong._models.gmm.start import Start
 from sklong._structures.links import LINKS
 
 
@@ -19,39 +19,37 @@ class Correlations:
 
     correlation: Array
     p_value: Array
-    blind: Array  # (wave,) True where the wave's own regression leaves no residual
+    saturated: Array  # (wave,) True where the wave's own regression leaves no residual
 
 
 def correlation_tests(start: Start, family: str, link: str) -> Correlations:
-    """Correlate each wave's residuals, from its own regression, with x · dμ/dη at each wave."""
-    sample = start.sample
+    """Correlate each wave's residuals, from its own regression (equation 2), with x · dμ/dη at each wave."""
     residual, slope = _wave_regressions(start, family, link)
-    weight = sample.seen * sample.weight
+    weight = start.seen * start.weight
     residual, spread = _standardised(residual, weight)
-    blind = spread <= 1e-6 * start.spread
-    residual[blind] = 0.0
-    weighted, squares = residual * sample.weight, residual**2 * sample.weight
-    correlation, z = np.full((2, len(sample.x), len(weight), len(weight)), np.nan)
+    saturated = spread <= 1e-6 * start.spread
+    residual[saturated] = 0.0
+    weighted, squares = residual * start.weight, residual**2 * start.weight
+    correlation, z = np.full((2, len(start.terms), len(weight), len(weight)), np.nan)
     for j in np.flatnonzero(start.basis.kept):
-        instrument, _ = _standardised(sample.x[j] * slope, weight)
+        instrument, _ = _standardised(start.covariate(j) * slope, weight)
         products, variance = weighted @ instrument.T, weighted**2 @ (instrument**2).T
-        norms = (squares @ sample.seen.T) * (weight @ (instrument**2).T)  # over the subjects seen at both waves
+        norms = (squares @ start.seen.T) * (weight @ (instrument**2).T)  # over the subjects seen at both waves
         np.divide(products, np.sqrt(norms), out=correlation[j], where=variance > 0)
         np.divide(products, np.sqrt(variance), out=z[j], where=variance > 0)
-    return Correlations(correlation, 2 * special.ndtr(-np.abs(z)), blind & sample.seen.any(axis=1))
+    return Correlations(correlation, 2 * special.ndtr(-np.abs(z)), saturated & start.seen.any(axis=1))
 
 
 def _wave_regressions(start: Start, family: str, link: str) -> tuple[Array, Array]:
     """Raw residuals and dμ/dη. A wave whose regression does not converge has residuals of zero."""
-    sample = start.sample
-    residual, slope = np.zeros((2, *sample.y.shape))
-    for t in np.flatnonzero(sample.seen.any(axis=1)):
-        seen = sample.seen[t]
-        x, y = sample.x[:, t, seen][start.basis.kept].T, sample.y[t, seen]
+    residual, slope = np.zeros((2, *start.y.shape))
+    for t in np.flatnonzero(start.seen.any(axis=1)):
+        seen = start.seen[t]
+        x, y = start.joined(lambda block, t=t: block.covariates[start.basis.kept, t])[:, seen].T, start.y[t, seen]
         eta, converged = np.zeros(len(y)), True
         if x.any():
-            weight = sample.weight[seen] if sample.weighted else None
-            basis, fit = fit_rows(x, y, intercept=sample.intercept, family=family, link=link, weight=weight)
+            weight = start.weight[seen] if start.weighted else None
+            basis, fit = fit_rows(x, y, intercept=start.intercept, family=family, link=link, weight=weight)
             eta, converged = basis.apply(x) @ fit.params, fit.solution.converged
         mean, slope[t, seen] = LINKS[link].evaluate(eta)
         residual[t, seen] = (y - mean) * converged
@@ -67,7 +65,29 @@ def _standardised(values: Array, weight: Array) -> tuple[Array, Array]:
     return centred / np.where(spread > 1e-12 * np.abs(mean), spread, np.inf), spread[:, 0]
 
 
-def joint_tests(start: Start, candidates: Array, terms: Array, by: str) -> Array:
+class Linearisation:
+    """The moments in a mask at the independence fit, with their instruments held fixed. Subsets share its sums."""
+
+    def __init__(self, start: Start, mask: Array) -> None:
+        self.start, self.moments = start, start.moments(mask)
+        self._sums, self._covariances = self.moments.totals(start.fit.params, fixed=True), dict[int, Array]()
+
+    def subset(self, mask: Array, power: int = 1) -> tuple[Moments, Array, Array, Array]:
+        """Some of the moments, with their total, Jacobian and covariance."""
+        every, some, power = self.moments, self.start.moments(mask), power if self.start.weighted else 1
+        at = mask[every.term, every.t, every.s]
+        if (every.centred[at] != some.centred).any():
+            return Linearisation(self.start, mask).subset(mask, power)
+        if power not in self._covariances:
+            self._covariances[power] = every.covariance(self.start.fit.params, power)
+        return some, self._sums[0][at], self._sums[1][at], self._covariances[power][np.ix_(at, at)]
+
+
+def same_wave(start: Start) -> Array:
+    return start.basis.kept[:, None, None] & np.eye(len(start.y), dtype=bool)
+
+
+def joint_tests(linear: Linearisation, candidates: Array, terms: Array, by: str) -> Array:
     """Lai and Small's test of each group of a term's moments, added to the same-wave moments of all terms.
 
     Both objectives are linearised at the independence fit. Each moment gets the p-value of its group.
@@ -75,18 +95,17 @@ def joint_tests(start: Start, candidates: Array, terms: Array, by: str) -> Array
     waves = np.arange(candidates.shape[1])
     lag = np.subtract.outer(waves, waves)
     group = lag if by == "lag" else np.sign(lag)
-    p_value = np.full(candidates.shape, np.nan)
+    p_value, base = np.full(candidates.shape, np.nan), None
     for j in terms:
-        mask = start.basis.kept[:, None, None] & (lag == 0)
+        mask = same_wave(linear.start)
         mask[j] |= candidates[j]
-        moments = Moments(start, mask)
-        sums = *moments.totals(start.fit.params, fixed=True), moments.covariance(start.fit.params, 2)
+        moments, total, jacobian, covariance = linear.subset(mask, 2)
         member = group[moments.t, moments.s]
-        base, base_rank = _objective(*sums, member == 0)
+        base = base or _objective(total, jacobian, covariance, member == 0)
         for label in np.unique(member[member != 0]):
-            larger, rank = _objective(*sums, (member == 0) | (member == label))
-            if rank > base_rank:
-                p_value[j, group == label] = special.chdtrc(rank - base_rank, max(larger - base, 0.0))
+            larger, rank = _objective(total, jacobian, covariance, (member == 0) | (member == label))
+            if rank > base[1]:
+                p_value[j, group == label] = special.chdtrc(rank - base[1], max(larger - base[0], 0.0))
     return p_value
 
 
@@ -102,12 +121,17 @@ def repeats(start: Start, mask: Array) -> Array:
     alone, which vanishes with the coefficients of the time-varying terms, so a fixed weight matrix rewards shrinking
     those coefficients to zero.
     """
-    sample, kept = start.sample, start.basis.kept
-    found = np.zeros(mask.shape, dtype=bool)
-    spanned: Array = np.diagonal(mask[kept], axis1=1, axis2=2).min(axis=0)
+    found, shift = np.zeros(mask.shape, dtype=bool), start.basis.shift[:, None]
+    spanned: Array = np.diagonal(mask[start.basis.kept], axis1=1, axis2=2).min(axis=0)
+
+    def sums(block: MomentBlock, t: int, s: int) -> tuple[Array, Array, Array]:
+        both = block.seen[t] & block.seen[s]
+        here, there = block.x[:, t], block.covariates[:, s] - shift
+        if not both.all():
+            here, there = here * both, there * both
+        return cross_products(here), here @ there.T, np.einsum("jn,jn->j", there, there)
+
     for t, s in np.argwhere(mask.any(axis=0) & spanned[:, None] & ~np.eye(len(spanned), dtype=bool)):
-        both = sample.seen[t] & sample.seen[s]
-        here, there = start.x[:, t] * both, (sample.x[:, s] - start.basis.shift[:, None]) * both
-        explained = inverse_root(here @ here.T).T @ (here @ there.T)
-        found[:, t, s] = (explained**2).sum(axis=0) >= (1 - 1e-8) * np.einsum("jn,jn->j", there, there)
+        gram, cross, squares = start.blocks.total(sums, t, s)
+        found[:, t, s] = ((inverse_root(gram).T @ cross) ** 2).sum(axis=0) >= (1 - 1e-8) * squares
     return found & mask

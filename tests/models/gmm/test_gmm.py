@@ -8,13 +8,14 @@ from scipy import optimize, special, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from sklong import GEEClassifier, GEERegressor, GMMClassifier, GMMRegressor
-from sklong._models.gmm import equations
+from sklong._data.reading import read_training
+from sklong._models.gmm import equations, start
 from sklong.datasets import load_wage_panel, make_gmm_panel
 from sklong.exceptions import InferenceWarning
 from tests.cases import KEYS
 from tests.support import METHODS, close, numerical_jacobian
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*moments are many")
+pytestmark = pytest.mark.filterwarnings("ignore:.*moments are many", "ignore:A joint test finds")
 WAGE = {"subject": "id", "time": "year"}
 MEANS = {
     "identity": (lambda eta: eta, np.ones_like),
@@ -189,6 +190,7 @@ def test_blocks_change_nothing(steps, monkeypatch):
     df = make_gmm_panel(600, 3, types=["II"], family="binomial", missed=0.1, random_state=0)
     whole = fit(df, "logit", 1 + df["id"] % 3, steps=steps)
     monkeypatch.setattr(equations, "BLOCK_CELLS", 1)
+    monkeypatch.setattr(start, "BLOCK_ROWS", 1)
     cut = fit(df, "logit", 1 + df["id"] % 3, steps=steps)
     close(cut.params_, whole.params_, 1e-10)
     close(cut.cov_params_, whole.cov_params_, 1e-10)
@@ -255,7 +257,7 @@ def test_a_constant_covariate_does_not_shrink_a_logistic_coefficient():
 
 
 @pytest.mark.filterwarnings("ignore::sklong.exceptions.InferenceWarning")
-def test_a_pull_by_the_slope_is_reported_and_continuous_updating_escapes_it():
+def test_shrinkage_by_fixed_weights_is_reported_and_continuous_updating_escapes_it():
     warned, errors = [], []
     for seed in range(12):
         df = make_gmm_panel(500, types=["II"], coef=0.3, intercept=-1, family="binomial", random_state=seed)
@@ -265,8 +267,8 @@ def test_a_pull_by_the_slope_is_reported_and_continuous_updating_escapes_it():
     warned, errors = np.array(warned), np.array(errors)
     assert warned[:, 0].any()
     assert not warned[:, 1].any()
-    pulled, free = errors[warned[:, 0]].mean(axis=0)
-    assert pulled < -0.05 < free
+    shrunk, free = errors[warned[:, 0]].mean(axis=0)
+    assert shrunk < -0.05 < free
 
 
 def test_continuous_updating_stands_in_when_two_steps_have_no_minimum():
@@ -388,3 +390,38 @@ def test_the_simulator_has_each_type():
     for name, earlier, later in (("x1", 0, 0), ("x2", 1, 0), ("x3", 1, 1), ("x4", 0, 1)):
         related = np.abs(np.corrcoef(wide["y"].T, wide[name].T)[:3, 3:]) > 0.02
         np.testing.assert_array_equal(related, earlier * np.tri(3, k=-1) + later * np.tri(3, k=-1).T)
+
+
+def warns_of_a_side(fitted):
+    return "A joint test finds" in " ".join(fitted.summary().notes)
+
+
+@pytest.mark.filterwarnings("ignore::sklong.exceptions.InferenceWarning")
+@pytest.mark.parametrize(("kind", "finding"), [("II", "carries over"), ("IV", "responds to earlier")])
+def test_moments_kept_on_a_rejected_side_are_reported(kind, finding):
+    df = make_gmm_panel(500, types=[kind], coef=1.5, random_state=0)
+    with pytest.warns(InferenceWarning, match=f"'x1' {finding}.*test_by=.side."):
+        tested = fit(df)
+    masked = fit(df, moments=tested.moment_tests_["used"].to_numpy().reshape(5, 5))
+    close(tested.params_, masked.params_, 1e-12)
+    assert not any(map(warns_of_a_side, [masked, fit(df, test_by="side"), fit(df, moments=kind)]))
+
+
+@pytest.mark.filterwarnings("ignore::sklong.exceptions.InferenceWarning")
+def test_valid_sides_are_rarely_reported():
+    assert sum(warns_of_a_side(fit(make_gmm_panel(200, 4, types=["I"], random_state=seed))) for seed in range(50)) <= 1
+
+
+def test_a_refit_with_zero_weights_is_the_fit_to_the_others():
+    df = make_gmm_panel(400, 3, types=["II"], family="binomial", missed=0.1, random_state=0)
+    gmm, weight = fit(df, "logit", moments="II"), df["id"] % 3
+    panel = read_training(gmm._spec(), df.drop(columns="y"), df["y"], None, None, None)
+    estimate, sound = gmm._fit(panel).refit(weight.to_numpy()[panel.order])
+    assert sound
+    close(estimate, fit(df[weight > 0], "logit", weight[weight > 0], moments="II").params_, 1e-9)
+
+
+def test_a_subject_that_alone_determines_a_moment_is_noted():
+    df = make_gmm_panel(300, 3, types=["I"], random_state=0)
+    df["rare"] = 1.0 * ((df["id"] < 9) & (df["wave"] < 3) | (df["id"] == 9))
+    assert "(1 subject in all)" in " ".join(fit(df, moments="III").summary().notes)
