@@ -89,8 +89,8 @@ def describe_selection(fitted: GMMFit, settings: Settings, waves: pd.Index, cov_
     )
     if selection.correlations is not None and selection.correlations.saturated.any():
         note(
-            f"The regression of wave {listing(waves[selection.correlations.saturated])} on its own fits exactly or "
-            "does not converge, so tested terms use only its same-wave moments."
+            f"The regression of wave {listing(waves[selection.correlations.saturated])} on its own leaves no residuals "
+            "to test (it fits exactly, or does not converge), so tested terms use only its same-wave moments."
         )
 
 
