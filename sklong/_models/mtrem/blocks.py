@@ -48,7 +48,8 @@ def codings(panel: Panel) -> list[str]:
 
 def cut(panel: Panel) -> Iterator[PanelBlock]:
     lengths, k = np.diff(panel.starts), len(panel.responses)
-    for subjects in batches(panel.starts, group=np.log2(lengths).astype(int) // 3, size=2 * BLOCK_ROWS // k):
+    size = 2 * BLOCK_ROWS // max(k, 3)
+    for subjects in batches(panel.starts, group=np.log2(lengths).astype(int) // 3, size=size):
         rows = run_rows(panel.starts[subjects], lengths[subjects])
         owner, wave, y = np.repeat(np.arange(len(subjects)), lengths[subjects]), panel.wave[rows], panel.y[rows]
         previous = np.where(np.isnan(y), np.nan, previous_outcomes(owner, wave, y))

@@ -14,7 +14,7 @@ In the code `probit` is Δ + γy, and `sd` is λⱼσₜ, the random effect's st
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
@@ -86,6 +86,7 @@ class Stage(Equations):
     # By part, its positions among the parameters as (group, column). An α with fewer columns than Z is padded with -1.
     positions: dict[str, Array]
     own: Array  # (parameter,) True for those that this stage estimates
+    _known_columns: dict[tuple[str, ...], tuple[Array, list[slice], slice]] = field(default_factory=dict, repr=False)
 
     @property
     def loadings(self) -> Array:
@@ -97,11 +98,11 @@ class Stage(Equations):
 
     def sds(self, params: Array) -> Array:
         """By group and response."""
-        return np.outer(params[self.sigmas], params[self.loadings])
+        return params[self.sigmas, None] * params[self.loadings]
 
     def waves(self, block: MTREMBlock) -> Iterator[tuple[Waves, Array]]:
         """The stage's rows, with their weights."""
-        weights = np.ascontiguousarray(block.weights)
+        weights = np.ones(len(block.rows)) if block.weight is None else block.weight
         return ((each, weights[each.at]) for each in block.waves if (len(each.parts) > 1) == self.later)
 
     def gamma(self, waves: Waves, params: Array) -> Array:
@@ -130,10 +131,12 @@ class Stage(Equations):
 
     def _columns(self, waves: Waves) -> tuple[Array, list[slice], slice]:
         """The parameters that rows depend on, as (group, column), with the slice of each design and that of λ and σ."""
-        parts = [*dict.fromkeys(waves.parts), "loading", "sigma"]
-        at = dict(zip(parts, spans([self.positions[part].shape[1] for part in parts]), strict=True))
-        columns = np.hstack([self.positions[part] for part in parts])
-        return columns, [at[part] for part in waves.parts], slice(at["loading"].start, None)
+        if waves.parts not in self._known_columns:
+            parts = [*dict.fromkeys(waves.parts), "loading", "sigma"]
+            at = dict(zip(parts, spans([self.positions[part].shape[1] for part in parts]), strict=True))
+            columns, slices = np.hstack([self.positions[part] for part in parts]), [at[part] for part in waves.parts]
+            self._known_columns[waves.parts] = columns, slices, slice(at["loading"].start, None)
+        return self._known_columns[waves.parts]
 
     def _by_dependence(self, by_sd: Array, waves: Waves, params: Array) -> Array:
         """Derivatives by the sds, as (any, response, row), turned into those by each λ and by σ."""
@@ -212,7 +215,7 @@ class Stage(Equations):
         """For each group where some γ has passed its limit: those cells' rows of Z, and their weights."""
         for waves, weight in self.waves(block) if self.later else ():
             responses, rows = np.nonzero(np.abs(self.gamma(waves, params)) > MAX_GAMMA)
-            for group in np.unique(waves.group[rows]):
+            for group in np.unique(waves.group[rows]) if len(rows) else ():
                 at = waves.group[rows] == group
                 yield group, waves.designs[2][responses[at], :, rows[at]], weight[rows[at]]
 

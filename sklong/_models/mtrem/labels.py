@@ -46,7 +46,7 @@ def summary_table(params: pd.Series, errors: pd.Series, level: float, odds: bool
     share = tidy(sigma**2 / (1 + sigma**2), 2 * sigma * error / (1 + sigma**2) ** 2, table.index[rows], level, None)
     ends = share[["conf_low", "conf_high"]].clip(0, 1)
     table.loc[rows, ["statistic", "p_value"]] = share[["statistic", "p_value"]].to_numpy()
-    table.loc[rows, ["conf_low", "conf_high"]] = np.sqrt(ends / (1 - ends)).to_numpy()
+    table.loc[table.index[rows], ["conf_low", "conf_high"]] = np.sqrt((ends / (1 - ends)).to_numpy())
     notes = [
         "baseline and marginal: population-averaged probit coefficients, at the first wave and after it. transition: "
         "what an event at the previous wave adds to the probit.",
