@@ -57,6 +57,17 @@ def coverage(runs=500):
         show(f"{title}, {runs} runs: coverage under the default cov_type, then under model", rows)
 
 
+def sides():
+    """How often the default fit warns that it kept moments on a rejected side. Under type I it should not."""
+    rows = []
+    for kind, runs in {"I": 500, "II": 100, "IV": 100}.items():
+        for n in SIZES:
+            panels = (make_gmm_panel(n, 5, coef=1.5, types=[kind], random_state=seed) for seed in range(runs))
+            notes = (" ".join(gmm().fit(df.drop(columns="y"), df["y"]).summary().notes) for df in panels)
+            rows.append({"type": kind, "subjects": n, "warns": np.mean(["A joint test" in text for text in notes])})
+    show("The share of fits that warn of a rejected side", rows)
+
+
 def efficiency(runs=2000):
     """The gain at 150 subjects lies close to a fifth, which 500 runs cannot resolve."""
     found = simulate({"independence GEE": gee(), "declared type": gmm(moments="II")}, runs, 150, types=["II"])
@@ -121,4 +132,4 @@ def speed():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run(coverage, efficiency, bootstrap, limits, speed)
+    run(coverage, sides, efficiency, bootstrap, limits, speed)

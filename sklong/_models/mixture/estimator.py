@@ -22,6 +22,7 @@ from sklong._data.history import Timeline, timeline
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel
 from sklong._data.reading import Spec
+from sklong._data.waves import planned_waves
 from sklong._engine.batching import batches, rectangles, shared
 from sklong._engine.blocks import Blocks, reweighted
 from sklong._engine.equations import Fit
@@ -93,7 +94,7 @@ class LogitNormalBinomial(ProportionRegressor):
     scale_ : float
         φ, the variance of a logit.
     working_correlation_ : ndarray of shape (n_waves, n_waves)
-        R, the correlation of the logits, in the order of ``waves_``.
+        R, the correlation of the logits, in the order of ``waves_``. With ``schedule`` it covers every planned wave.
     alpha_ : float or None
         Its parameter, under exchangeable and ar1.
     loglik_, aic_, bic_ : float
@@ -279,7 +280,12 @@ class LogitNormalBinomial(ProportionRegressor):
     def working_correlation_(self) -> Array:
         """The correlation of the logits between waves, built when asked for."""
         check_is_fitted(self)
-        return over_waves(restore(*self._state["correlation"]), self._schema)
+        correlation, schema = restore(*self._state["correlation"]), self._schema.copy()
+        schema["grid"] = grid = schema["grid"].copy()
+        grid["times"] = planned_waves(grid)[1]
+        return over_waves(
+            correlation.extended(len(grid["times"])) if isinstance(correlation, Dense) else correlation, schema
+        )
 
     def _uncertain(self) -> tuple[Array, Array]:
         params, covariance = super()._uncertain()

@@ -425,3 +425,8 @@ def test_a_subject_that_alone_determines_a_moment_is_noted():
     df = make_gmm_panel(300, 3, types=["I"], random_state=0)
     df["rare"] = 1.0 * ((df["id"] < 9) & (df["wave"] < 3) | (df["id"] == 9))
     assert "(1 subject in all)" in " ".join(fit(df, moments="III").summary().notes)
+
+
+def test_a_mask_may_cover_the_whole_schedule():
+    df = make_gmm_panel(200, 3, types=["II"], random_state=0)
+    close(fit(df, moments=np.triu(np.ones((4, 4))), schedule=[1, 2, 3, 4]).params_, fit(df, moments="II").params_, 0)

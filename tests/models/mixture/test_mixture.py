@@ -11,7 +11,7 @@ from sklong._data.reading import read_training
 from sklong._engine.layout import Layout, Part
 from sklong._models.mixture import estimator as module
 from sklong._models.mixture.equations import BETA, MIXING, CountBlock, Mixture
-from sklong._models.mixture.laplace import mean_proportion
+from sklong._models.mixture.laplace import find_mode, mean_proportion
 from sklong._models.mixture.mixing import Mixing
 from sklong.datasets import make_binomial_panel
 from sklong.exceptions import InferenceWarning
@@ -176,3 +176,39 @@ def test_waves_never_seen_together_count_no_parameter():
     df = make_binomial_panel(60, 4, random_state=0)
     model = fitted(df[df["wave"] != 1 + 3 * (df["id"] % 2)], corr="unstructured")
     close(model.aic_ + 2 * model.loglik_, 2 * (3 + 1 + 5), 1e-9)
+
+
+@pytest.mark.parametrize("corr", STRUCTURES)
+def test_the_correlation_covers_the_whole_schedule(corr):
+    df = make_binomial_panel(40, 3, random_state=0)
+    whole = fitted(df, corr=corr, schedule=[1, 2, 3, 4]).working_correlation_
+    assert whole.shape == (4, 4)
+    close(whole[:3, :3], fitted(df, corr=corr).working_correlation_, 1e-9)
+
+
+def test_rows_at_one_visit_do_not_see_each_other():
+    df = make_binomial_panel(40, 3, random_state=0)
+    tied = df.assign(wave=df["wave"].clip(upper=2))
+    model, apart, last = fitted(tied, keep_history=False), fitted(df, keep_history=False), df["wave"] == 3
+    close(model.params_, apart.params_, 1e-7)
+    expected = apart.predict(df, observed=df["y"].where(df["wave"] == 1))
+    close(model.predict(tied, observed=df["y"]), expected, 1e-7)
+    assert np.abs(expected - apart.predict(df, observed=df["y"]))[last].max() > 0.01
+
+
+def test_errors_at_a_correlation_of_rank_two_are_those_of_the_model_of_that_rank():
+    df = make_binomial_panel(40, 4, trials=2, random_state=1)
+    with pytest.warns(InferenceWarning, match="Laplace"):
+        model = fitted(df, corr="unstructured")
+    x = np.column_stack([np.ones(160), df[["x1", "x2"]]]).reshape(40, 4, 3)
+    y, n = (df[name].to_numpy(float).reshape(40, 4) for name in ("y", "trials"))
+    values, vectors = np.linalg.eigh(model.working_correlation_)
+    angles = np.arctan2(*(vectors[:, 2:] * np.sqrt(values[2:])).T)
+
+    def loglik(p):
+        angle = np.append(0, p[4:])
+        return find_mode(x @ p[:3], p[3] * np.cos(angle[:, None] - angle)[None], y, n).loglik.sum()
+
+    at = np.concatenate([model.params_, [model.scale_], angles[1:] - angles[0]])
+    hessian = numerical_jacobian(lambda p: numerical_jacobian(loglik, p, 1e-3), at, 1e-3)
+    close(model.std_errors_, np.sqrt(np.diag(np.linalg.inv(-hessian)))[:3], 1e-4)
