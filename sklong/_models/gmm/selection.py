@@ -32,7 +32,7 @@ def correlation_tests(start: Start, family: str, link: str) -> Correlations:
     weighted, squares = residual * start.weight, residual**2 * start.weight
     correlation, z = np.full((2, len(start.terms), len(weight), len(weight)), np.nan)
     for j in np.flatnonzero(start.basis.kept):
-        instrument, _ = _standardised(start.covariate(j) * slope, weight)
+        instrument, _ = _standardised(start.covariate(int(j)) * slope, weight)
         products, variance = weighted @ instrument.T, weighted**2 @ (instrument**2).T
         norms = (squares @ start.seen.T) * (weight @ (instrument**2).T)  # over the subjects seen at both waves
         np.divide(products, np.sqrt(norms), out=correlation[j], where=variance > 0)
@@ -45,7 +45,7 @@ def _wave_regressions(start: Start, family: str, link: str) -> tuple[Array, Arra
     residual, slope = np.zeros((2, *start.y.shape))
     for t in np.flatnonzero(start.seen.any(axis=1)):
         seen = start.seen[t]
-        x, y = start.joined(lambda block, t=t: block.covariates[start.basis.kept, t])[:, seen].T, start.y[t, seen]
+        x, y = start.at_wave(int(t))[start.basis.kept][:, seen].T, start.y[t, seen]
         eta, converged = np.zeros(len(y)), True
         if x.any():
             weight = start.weight[seen] if start.weighted else None

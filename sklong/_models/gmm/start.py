@@ -67,6 +67,9 @@ class Start:
     def covariate(self, term: int) -> Array:
         return self.joined(lambda block: block.covariates[term])
 
+    def at_wave(self, wave: int) -> Array:
+        return self.joined(lambda block: block.covariates[:, wave])
+
     def means(self, params: Array) -> tuple[Array, Array]:
         """μ and dμ/dη at the visits that took place."""
         return self.fit.model.link.evaluate(self.joined(lambda block: predictor(block, params))[self.seen])

@@ -226,7 +226,7 @@ class LogitNormalBinomial(ProportionRegressor):
             return replace(fit, layout=layout, refit=refit)
 
         fit = Fit(equations=model, blocks=blocks, layout=layout, solution=solution, n_coefficients=basis.rank)
-        fit = reporting(fit.with_information(observed_information(model, blocks, solution.params)), layout)
+        fit = reporting(fit.with_information(observed_information(model, blocks, solution)), layout)
         theta = solution.params[layout[MIXING]]
         facts = self._set_mixing(mixing, theta)
         constants = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)

@@ -16,17 +16,22 @@ NEAR = 1e-3  # or until a step is this small
 _FLOOR = 1e-4  # keeps steps finite in parameters that a boundary leaves without effect
 
 
-def observed_information(model: Mixture, blocks: Blocks, params: Array) -> Array:
-    return model.finish(params, *blocks.total(model.totals, params, True)).information
+def observed_information(model: Mixture, blocks: Blocks, solution: Solution) -> Array:
+    """At the solution. Newton's last evaluation serves if the step since was negligible."""
+    params, information = solution.scoring.detail
+    if information is not None and np.abs(params - solution.params).max() < 1e-8:
+        return information
+    return model.finish(solution.params, *blocks.total(model.totals, solution.params, True)).information
 
 
 def _scoring(model: Mixture, blocks: Blocks, observed: bool, params: Array) -> Scoring | None:
     if np.abs(model.mixing.covariance(params[model.layout[MIXING]])).max() > 1e4:
         return None
     sums = model.finish(params, *blocks.total(model.totals, params, observed))
+    detail = params, sums.information.copy() if observed else None
     at = slice(None) if observed else model.layout[MIXING]
     sums.information[at, at] = positive_definite(sums.information[at, at], _FLOOR)
-    return Scoring(*sums)
+    return Scoring(*sums, detail)
 
 
 def maximise(model: Mixture, blocks: Blocks, start: Solution, max_iter: int, tol: float, report: Report) -> Solution:
