@@ -10,7 +10,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from sklong._data.logic import Logic, with_words
 from sklong._data.transforms import as_typed, functions
+from sklong._messages import count
 
 _QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
 _SPELLINGS = {"as.factor(": "C(", "factor(": "C(", "splines::": "", "Boundary.knots": "boundary_knots"}
@@ -158,12 +162,17 @@ def _code(code: str, formula: str) -> str:
         return names.setdefault(found[0], f"_quoted_{len(names)}_") if found[0][0] == "`" else found[0]
 
     text = re.sub(_QUOTED, masked, code).strip()
+    try:
+        before = ast.unparse(ast.parse(text, mode="eval"))
+    except SyntaxError:  # it may be R's
+        before = text
+    text = with_words(text, _QUOTED)
     tree = ast.parse(text, mode="eval")
-    before = ast.unparse(tree)
     carets = [node for node in ast.walk(tree) if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)]
     if carets and not any(_is_logical(node.left) and _is_logical(node.right) for node in carets):
         # In the text, since ** binds more tightly than ^.
         tree = ast.parse(re.sub(rf"({_QUOTED})|\^", lambda found: found[1] or "**", text), mode="eval")
+    tree = Logic().visit(tree)
     after = ast.unparse(_Calls(formula, tree.body).visit(tree))
     if after == before:
         return code
@@ -192,6 +201,14 @@ class _Calls(ast.NodeTransformer):
                 "subject's earlier values as columns with sklong.preprocessing.LagFeatures, and name those."
             )
         text = ast.unparse(node)
+        called = (
+            getattr(np, name, None) if ast.unparse(node.func) == f"np.{name}" else functions().get(text.split("(")[0])
+        )
+        if isinstance(called, np.ufunc) and len(node.args) > called.nin:  # NumPy would write its result into the next
+            raise ValueError(
+                f"{name}() in the formula {self.formula!r} takes {count(called.nin, 'argument')}, not "
+                f"{len(node.args)}. For a base write log(x, 2), and for several columns pmin(a, b, c) or pmax(a, b, c)."
+            )
         self.generic_visit(node)
         if not isinstance(node.func, ast.Name):
             return node

@@ -1,7 +1,7 @@
 """The functions that a formula may call, besides formulaic's own."""
 
 import re
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def functions() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS, stateful_transform
 
     plain = ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "tanh", "floor", "sign", "round")
-    renamed = {"ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where}
+    renamed = {"ceiling": np.ceil, "log": _log, "pmin": _pmin, "pmax": _pmax, "ifelse": np.where}
     splines = {"bs": stateful_transform(_b_spline), "ns": stateful_transform(_natural_spline)}
     return {**TRANSFORMS, **{name: getattr(np, name) for name in plain}, **renamed, **splines}
 
@@ -35,6 +35,18 @@ def context(formula: str) -> dict[str, Any]:
     # formulaic's exp10 is the tenth power, which fits stored without a number keep.
     known = functions() | {"offset": lambda x: x, "exp10": lambda x: 10.0**x}
     return functions() | {call[0]: known[call[1]] for call in _NUMBERED.finditer(formula) if call[1] in known}
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _pmin(*columns: Any) -> Any:
+    return reduce(np.minimum, columns)
+
+
+def _pmax(*columns: Any) -> Any:
+    return reduce(np.maximum, columns)
 
 
 def _b_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
