@@ -52,6 +52,22 @@ def as_meant(formula: str, frame: pd.DataFrame) -> tuple[str, list[str]]:
     return rewrite(formula, holds)
 
 
+def term_name(typed: str) -> str:
+    """The name that a fit gives to one term as typed, such as "I(x ** 2)" for "x^2". Other text is left as it is."""
+    try:
+        terms = parse(rewrite(typed, lambda name: "numbers")[0], False)
+    except ValueError:
+        return typed
+    return as_typed(str(terms[0])) if len(terms) == 1 and _is_one_term(typed) else typed
+
+
+def _is_one_term(typed: str) -> bool:
+    """As opposed to "a - b", which would pass for a."""
+    while (shorter := re.sub(r"\([^()]*\)", "", typed)) != typed:
+        typed = shorter
+    return bool(typed.strip()) and not re.search(r"(?<![\^*])[-+]", typed)
+
+
 def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequence[str] = ()) -> list[Hashable]:
     """The columns and index levels that a formula reads, in the order of X, after any of `provided`."""
     if not isinstance(formula, str):

@@ -5,6 +5,7 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sklong._arrays import Array
 from sklong._notes import warn
@@ -25,7 +26,7 @@ def functions() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS, stateful_transform
 
     plain = ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "tanh", "floor", "sign", "round")
-    renamed = {"ceiling": np.ceil, "log": _log, "pmin": _pmin, "pmax": _pmax, "ifelse": np.where}
+    renamed = {"ceiling": np.ceil, "log": _log, "pmin": _pmin, "pmax": _pmax, "ifelse": _ifelse}
     splines = {"bs": stateful_transform(_b_spline), "ns": stateful_transform(_natural_spline)}
     return {**TRANSFORMS, **{name: getattr(np, name) for name in plain}, **renamed, **splines}
 
@@ -39,6 +40,11 @@ def context(formula: str) -> dict[str, Any]:
 
 def _log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _ifelse(condition: Any, yes: Any, no: Any) -> Any:
+    chosen = np.where(condition, yes, no)
+    return pd.Series(chosen, dtype=object) if chosen.dtype.kind in "UO" else chosen  # text makes categories
 
 
 def _pmin(*columns: Any) -> Any:

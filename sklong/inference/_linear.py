@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array
+from sklong._data.formulas import term_name
 from sklong._linalg import inverse_root
 from sklong._messages import listing, show
 from sklong._notes import warn
@@ -19,10 +20,22 @@ from sklong.inference._estimable import cause, directions, moved_combinations, u
 from sklong.inference._terms import left_out, matching, terms_of
 
 
+def _picked(model: Model, name: Any) -> Array:
+    """The positions that a name picks, be it spelled as in the summary or as in the formula."""
+    try:
+        return matching(model, name)
+    except ValueError as error:
+        pieces = name if isinstance(name, tuple) else (name,)
+        try:
+            return matching(model, tuple(term_name(piece) if isinstance(piece, str) else piece for piece in pieces))
+        except ValueError:
+            raise error from None
+
+
 def _weighted(model: Model, weights: Mapping[Any, Any] | pd.Series) -> Array:
     row = np.zeros(len(model.params))
     for name, weight in weights.items():
-        at = matching(model, name)
+        at = _picked(model, name)
         if len(at) > 1:
             raise ValueError(
                 f"{show(name)} names several coefficients: {listing(model.params.index[at], 3)}. Pick one."
@@ -68,7 +81,7 @@ def _moments(model: Model, matrix: Array, excused: Any) -> tuple[Array, Array]:
 
 def _named(model: Model, names: list[Any]) -> Array:
     """A row of weights for each coefficient that the names pick. Terms left out count for nothing."""
-    at = pd.unique(np.concatenate([matching(model, name) for name in names]))
+    at = pd.unique(np.concatenate([_picked(model, name) for name in names]))
     terms, gone, tested = terms_of(model), left_out(model), set(at)
     pairs = [
         (term.name, wider.name)

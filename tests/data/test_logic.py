@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from sklong import GEERegressor
+from sklong.inference import wald_test
 
 rng = np.random.default_rng(0)
 x, z, y = rng.uniform(1, 5, (3, 120))
@@ -46,3 +47,19 @@ def test_conditions_in_parentheses_keep_their_name():
 def test_no_column_is_taken_as_numpys_output(formula):
     with pytest.raises(ValueError, match=r"takes \d argument"):
         GEERegressor(formula=formula).fit(FRAME.copy(), y)
+
+
+def test_ifelse_of_text_makes_categories():
+    fit = GEERegressor(formula="ifelse(x > 3, 'high', 'low')").fit(FRAME, y)
+    means = np.where(x > 3, y[x > 3].mean(), y[x <= 3].mean())
+    np.testing.assert_allclose(fit.predict(FRAME), means)
+    np.testing.assert_allclose(fit.predict(FRAME[7:8]), means[7:8])
+
+
+def test_terms_are_tested_as_they_were_typed():
+    fit = GEERegressor(formula="x + x^2 + factor(k) + ns(z,3)").fit(FRAME, y)
+    for typed, named in {"x^2": "I(x ** 2)", "factor(k)": "C(k)", "ns(z,3)": "ns(z, 3)"}.items():
+        pd.testing.assert_series_equal(wald_test(fit, typed), wald_test(fit, named))
+    for other in ("x - k", "(x - k)", "x + k", "x^3", "x ("):
+        with pytest.raises(ValueError, match="names no coefficient"):
+            wald_test(fit, other)
