@@ -55,10 +55,11 @@ def as_meant(formula: str, frame: pd.DataFrame) -> tuple[str, list[str]]:
 def term_name(typed: str) -> str:
     """The name that a fit gives to one term as typed, such as "I(x ** 2)" for "x^2". Other text is left as it is."""
     try:
-        terms = parse(rewrite(typed, lambda name: "numbers")[0], False)
+        meant, doubts = rewrite(typed, lambda name: "numbers")
+        terms = parse(meant, False)
     except ValueError:
         return typed
-    return as_typed(str(terms[0])) if len(terms) == 1 and _is_one_term(typed) else typed
+    return as_typed(str(terms[0])) if len(terms) == 1 and not doubts and _is_one_term(typed) else typed
 
 
 def _is_one_term(typed: str) -> bool:

@@ -60,6 +60,6 @@ def test_terms_are_tested_as_they_were_typed():
     fit = GEERegressor(formula="x + x^2 + factor(k) + ns(z,3)").fit(FRAME, y)
     for typed, named in {"x^2": "I(x ** 2)", "factor(k)": "C(k)", "ns(z,3)": "ns(z, 3)"}.items():
         pd.testing.assert_series_equal(wald_test(fit, typed), wald_test(fit, named))
-    for other in ("x - k", "(x - k)", "x + k", "x^3", "x ("):
+    for other in ("x - k", "(x - k)", "x + k", "x*x", "x^3", "x ("):
         with pytest.raises(ValueError, match="names no coefficient"):
             wald_test(fit, other)
