@@ -50,7 +50,8 @@ for line in sys.stdin:
 def main(commit="41c6054", n_subjects="20000"):
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(old)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(old)
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": ""}
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "env": environment}
         command = [sys.executable, "-c", WORKER, old, n_subjects]

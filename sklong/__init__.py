@@ -1,6 +1,7 @@
 """scikit-learn estimators for longitudinal data."""
 
 from sklong._data.design import SurveyDesign
+from sklong._data.dropout import Dropout
 from sklong._dichotomized import DichotomizedClassifier
 from sklong._models.gee.estimator import GEEClassifier, GEERegressor
 from sklong._models.gmm.estimator import GMMClassifier, GMMRegressor
@@ -16,6 +17,7 @@ __version__ = "1.0.0"
 
 __all__ = [
     "DichotomizedClassifier",
+    "Dropout",
     "GEEClassifier",
     "GEERegressor",
     "GMMClassifier",

@@ -16,6 +16,7 @@ from sklong._arrays import Array
 
 if TYPE_CHECKING:
     from sklong._data.panel import Panel, Schema
+    from sklong._engine.equations import Fit
     from sklong._results.summary import Summary
 
 
@@ -50,6 +51,16 @@ class Scales:
         return cls(np.ones(size), np.zeros(size), np.zeros(size, dtype=bool))
 
 
+@dataclass(frozen=True, eq=False)
+class QuasiLikelihood:
+    """Under independence at a fit's own estimates, with unit scale."""
+
+    value: float
+    information: Array  # in the working parameters
+    basis: tuple[Any, ...]  # models can be compared only if they share this: family, rows and outcomes
+    scale: float | None  # the one to divide by; None if it must be estimated
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model(Forecaster):
     """A fit with parameters and their covariance."""
@@ -70,6 +81,12 @@ class Model(Forecaster):
     bounded: bool  # they are probabilities or proportions
 
     likelihood: Mapping[str, Any] | None
+    n_units: int  # independent ones: subjects, households, clusters or PSUs
+    # Diagnostics need the data again. The arguments of the first two are X, y, sample_weight, groups and time.
+    read: Callable[..., "Panel"]
+    solve_again: Callable[..., tuple["Panel", "Fit"]]  # refuses other data than the fit's
+    residuals: Callable[["Panel"], tuple[Array, Array]]  # and their standard deviations at unit scale
+    quasi_likelihood: Callable[["Panel", "Fit"], QuasiLikelihood]
     state: Mapping[str, Any]  # the method's own, for a tool made for that method
 
     @property

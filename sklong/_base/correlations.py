@@ -4,6 +4,7 @@ from typing import Any
 
 from sklong._arrays import Array
 from sklong._data.panel import Panel, Schema
+from sklong._data.waves import planned_waves
 from sklong._messages import count
 from sklong._structures.correlation import Correlation, Dense
 
@@ -14,20 +15,20 @@ def dependence_on(corr: str) -> dict[str, Any]:
     """What a working correlation asks of the data, as fields of a `Spec`."""
     return {
         "dependence": None if corr == "independence" else f"corr={corr!r}",
-        "repeats": corr in ("independence", "exchangeable", "pooled"),
+        "repeats": corr in ("independence", "exchangeable", "pooled", "nested"),
         "lagged": corr in ("ar1", "toeplitz", "tridiagonal"),
     }
 
 
 def over_waves(correlation: Correlation, schema: Schema) -> Array:
     """The matrix for the waves seen in fit."""
-    times = schema["grid"]["times"]
+    times = planned_waves(schema["grid"])[1]
     if len(times) > MAX_MATRIX:
         raise AttributeError(
             f"working_correlation_ would be {len(times):,} by {len(times):,}, and is built for at most "
             f"{MAX_MATRIX:,} waves. Read alpha_ instead."
         )
-    return correlation.matrix(times)
+    return (correlation.extended(len(times)) if isinstance(correlation, Dense) else correlation).matrix(times)
 
 
 def reaching(correlation: Correlation, panel: Panel, corr: str) -> Correlation:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar, TypedDict, TypeVar
 
 import numpy as np
@@ -14,14 +15,17 @@ from sklong._base.checks import check_solution
 from sklong._base.units import with_units
 from sklong._covariance.estimate import CORRECTIONS, Covariance, completed, estimate_covariance
 from sklong._covariance.units import Units
+from sklong._data.dropout import check_dropout
 from sklong._data.history import History, remember
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec, read_training
+from sklong._data.waves import planned_waves
 from sklong._engine.blocks import LocalBlocks
 from sklong._engine.equations import Fit
 from sklong._messages import check_choice, check_flag, check_number, listing, show
 from sklong._notes import recording, warn
+from sklong._protocol import QuasiLikelihood
 from sklong._results.summary import Summary
 from sklong._results.table import critical_value, exponentiated, nested_index, tidy
 from sklong._storage import Stored
@@ -37,6 +41,7 @@ class _LaterKeys(TypedDict, total=False):
     """What stored fits of format 1 lack."""
 
     null: Array  # (params, any) directions that the data do not determine
+    n_units: int  # independent ones
 
 
 class Report(_LaterKeys):
@@ -91,7 +96,18 @@ class PanelEstimator(Stored, BaseEstimator):
             )
         owner = type(self).__name__
         shared = (self.subject, self.time, self.formula, self.fit_intercept, self.missing, self.schedule)
-        return Spec(owner, *shared, design=design)
+        cluster, dropout = getattr(self, "cluster", None), getattr(self, "dropout", None)
+        if cluster is not None and self._ignores_clusters():
+            raise ValueError(
+                f"cov_type={self.cov_type!r} treats subjects as independent, ignoring cluster={show(cluster)}. "
+                'Use cov_type="robust", or a correction such as "mancl_derouen".'
+            )
+        if dropout is not None:
+            check_dropout(dropout, self.cov_type)
+        return Spec(owner, *shared, cluster=cluster, design=design, dropout=dropout)
+
+    def _ignores_clusters(self) -> bool:
+        return self.cov_type in ("model", "transition")
 
     def _blocks(self, panel: Panel) -> list[Any]:
         """The panel cut into the model's blocks. It may be one partition of many, so nothing is learned here."""
@@ -142,9 +158,16 @@ class PanelEstimator(Stored, BaseEstimator):
         return self
 
     def _fit_data(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> None:
-        panel = read_training(self._spec(), X, y, sample_weight, groups, time)
+        self._fit_panel(self._read(X, y, sample_weight, groups, time))
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> Panel:
+        spec = self._spec()  # a model of dropout needs one row per visit
+        spec = spec if spec.dropout is None else replace(spec, repeats=False)
+        return read_training(spec, X, y, sample_weight, groups, time)
+
+    def _fit_panel(self, panel: Panel) -> Fit | None:
         self._set_schema(panel.schema, len(panel), panel.n_subjects)
-        self._fit(panel)
+        return self._fit(panel)
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -172,7 +195,7 @@ class PanelEstimator(Stored, BaseEstimator):
                 )
         self._schema, self._history = schema, None
         self.n_rows_, self.n_subjects_ = n_rows, n_subjects
-        self.waves_ = schema["grid"]["labels"]
+        self.waves_ = planned_waves(schema["grid"])[0]
         self.n_features_in_ = len(schema["columns"])
         if schema["named"] and all(isinstance(label, str) for label in schema["columns"]):
             self.feature_names_in_ = np.array(schema["columns"], dtype=object)
@@ -201,18 +224,19 @@ class PanelEstimator(Stored, BaseEstimator):
         layout = fit.layout
         converged = check_solution(fit.solution, layout.back, layout.names, what, cure)
         covariance = covariance or estimate_covariance(fit, units, self.cov_type, CORRECTIONS[0] in self._cov_types)
+        clusters = {"Clusters": f"{units.count:,}"} if units.name == "cluster" else {}
         self._set_results(
             nested_index(layout.labels, list(layout.levels)) if layout.levels else pd.Index(layout.labels),
             layout.report(fit.params) if params is None else params,
             completed(covariance, fit),
             title=type(self).__name__,
-            facts=(facts or {}) | {"Std. errors": covariance.description},
+            facts=clusters | (facts or {}) | {"Std. errors": covariance.description},
             link=link,
             converged=converged and sound,
             n_iter=fit.solution.n_iter,
             df=covariance.df,
         )
-        self._report["null"] = layout.null
+        self._report["null"], self._report["n_units"] = layout.null, units.count
 
     def _set_results(
         self,
@@ -278,6 +302,13 @@ class PanelEstimator(Stored, BaseEstimator):
                 )
             parts = self._conditional(panel)
         return [panel.in_input_order(part) for part in parts]
+
+    def _residuals(self, panel: Panel) -> tuple[Array, Array]:
+        """Outcomes less their marginal means, and their standard deviations at unit scale."""
+        raise ValueError(f"Residuals are for GEE and QLS estimators; got {type(self).__name__}.")
+
+    def _quasi_likelihood(self, panel: Panel, fit: Fit) -> QuasiLikelihood:
+        raise ValueError(f"qic is for GEE and QLS estimators; got {type(self).__name__}.")
 
     @property
     def _responses(self) -> list[str]:

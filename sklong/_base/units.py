@@ -15,6 +15,8 @@ def _grouping(panel: Panel) -> tuple[str, Array | None, int]:
     """The units' name, each subject's unit unless it is its own, and their number."""
     if isinstance(panel.survey, Clusters):
         return "PSU", panel.survey.psu, len(panel.survey.stratum)
+    if panel.cluster is not None:
+        return "cluster", panel.cluster.codes, len(panel.cluster.ids)
     if panel.household is not None:
         return "household", panel.household, int(panel.household.max()) + 1
     return "subject", None, panel.n_subjects

@@ -14,7 +14,7 @@ from sklong._messages import listing
 from sklong._notes import warn
 from sklong.exceptions import InferenceWarning
 
-FEW_EFFECTIVE = 8.0  # units, and also under a tenth of them
+FEW_EFFECTIVE = 5.0  # units, and also under a tenth of them
 SINGLE = 1.5
 FAR = 3.0  # standard errors between an estimate and the independence fit's
 
@@ -28,7 +28,7 @@ def warn_few_effective(fit: Fit, units: Units, covariance: Array, fourth: Array 
     carry = fit.layout.back @ fit.solution.bread()
     variance, least = np.diag(covariance), np.clip(units.count / 10, SINGLE, FEW_EFFECTIVE)
     model_based = fit.scale * np.einsum("kp,kp->k", carry, fit.layout.back)
-    at = fit.layout.kept & (model_based > 0) & np.isfinite(variance)
+    at = fit.layout.kept & fit.layout.of_mean & (model_based > 0) & np.isfinite(variance)
     if fourth is not None:
         at &= (variance < 0.6 * model_based) | (variance**2 < 2.5 * least * fourth)
     if not at.any():
@@ -52,9 +52,7 @@ def warn_few_effective(fit: Fit, units: Units, covariance: Array, fourth: Array 
 
 
 def _shares(block: Block, equations: Equations, params: Array, directions: Array) -> Array:
-    left, right = equations.information_factors(block, params)
-    along = left @ directions.T
-    shares = np.einsum("nmk,nmk->nk", along, along if right is left else right @ directions.T)
+    shares = np.maximum(equations.information_along(block, params, directions), 0)
     return shares if block.subject_weight is None else shares * block.subject_weight[:, None]
 
 

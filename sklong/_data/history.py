@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array, run_rows, run_starts
+from sklong._data.clusters import match_pairs
 from sklong._data.ids import match_ids
 from sklong._data.panel import Panel
 from sklong._data.waves import is_scheduled
@@ -15,6 +16,7 @@ from sklong._data.waves import is_scheduled
 
 class _Actual(TypedDict, total=False):
     time: Array  # (rows,) under a schedule; otherwise the waves give them
+    clusters: Array  # (subjects,) the id of each one's cluster
 
 
 class History(_Actual):
@@ -34,6 +36,8 @@ def remember(panel: Panel, values: Array) -> History | None:
     history = History(ids=panel.ids.copy(), starts=panel.starts, wave=wave, values=values)
     if is_scheduled(panel.schema["grid"]):
         history["time"] = panel.time
+    if panel.cluster is not None:
+        history["clusters"] = panel.cluster.ids[panel.cluster.codes]
     return history
 
 
@@ -65,7 +69,10 @@ def timeline(history: History | None, panel: Panel, values: Array) -> Timeline:
     alone = Timeline(panel.subject, panel.wave, panel.time, values, np.arange(len(panel)), by_time)
     if history is None or not len(panel):
         return alone
-    known = match_ids(history["ids"], panel.ids)
+    if panel.cluster is None:
+        known = match_ids(history["ids"], panel.ids)
+    else:
+        known = match_pairs((history["clusters"], history["ids"]), (panel.cluster.ids[panel.cluster.codes], panel.ids))
     found = np.flatnonzero(known >= 0)
     if not len(found):
         return alone

@@ -51,8 +51,8 @@ def sort_order(
         )
     raise ValueError(
         f"{rows} of X repeat a subject and time: {who} has more than one row at {times.name}={show(times.iloc[at])}. "
-        "Keep one row per subject and time: drop the duplicates or, if ids restart within sites, combine site and id "
-        "into one column."
+        "Keep one row per subject and time: drop the duplicates or, if ids restart within sites, name the site in "
+        "cluster=. For two eyes of one patient, make the eye the subject and the patient the cluster."
     )
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 
 from sklong._arrays import Array
 from sklong._data import targets
+from sklong._data.clusters import split_by_cluster
 from sklong._data.coding import Columns, apply_coding
-from sklong._data.frames import as_frame
+from sklong._data.frames import as_frame, column
 from sklong._data.ids import refuse_empty
 from sklong._data.keys import key_column, positions_within, sort_order
 from sklong._data.panel import Panel, Schema
@@ -42,9 +43,12 @@ def read_new(
     `only` marks the rows to use, which must be complete; by default all the complete ones.
     """
     frame = conform(schema["columns"], schema["named"], schema["owner"], X)
+    cluster = None
     if keyed:
         id_column, time_column = new_keys(schema, frame, groups, time)
         subject, ids = code_subjects(id_column, len(frame))
+        if schema.get("cluster") is not None and id_column is not None:
+            subject, ids, cluster = split_by_cluster(subject, ids, column(frame, schema["cluster"]))
         if time_column is None:
             wave = positions_within(subject)
             times, rank = wave.astype(float), wave
@@ -77,6 +81,8 @@ def read_new(
         columns[name] = apply_coding(coding, source) if len(source) else empty
     panel = assemble(schema, frame, usable, order, columns, number_labels, subject, ids, wave)
     panel.new_times = times[panel.rows]
+    if cluster is not None:
+        panel.cluster = cluster.of(subject[panel.rows[panel.starts[:-1]]])
     if observed is not None:
         # A fold can lack one category of an ordinal scale; a third value of a binary outcome is a mistake.
         unseen = "raise" if schema["target"]["kind"] == "binary" else "empty"

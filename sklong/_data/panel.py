@@ -11,6 +11,7 @@ import pandas as pd
 from sklong._arrays import Array, run_starts
 from sklong._covariance.survey import Clusters, Replicates
 from sklong._data.attendance import attendance, check_common_waves
+from sklong._data.clusters import Membership
 from sklong._data.coding import Coding, Columns
 from sklong._data.targets import Target
 from sklong._data.waves import Grid, is_even, is_scheduled
@@ -26,6 +27,7 @@ class _Flags(TypedDict, total=False):
     lagged: bool  # the model takes all steps between waves to be equally long
     by_time: bool  # under a schedule, rows are ordered and told apart by their actual times, not by their waves
     on_schedule: list[str]  # the codings that see planned times in the time column
+    cluster: Hashable | None  # the label of that column
     weighted: bool  # fit had unequal sample_weight
 
 
@@ -47,6 +49,18 @@ class Schema(_Flags):
     target: Target
 
 
+@dataclass(frozen=True)
+class Attrition:
+    """Who stays in the study. Arrays have an entry for every wave of every subject, from its first outcome on."""
+
+    subject: Array
+    seen: Array  # the row of the panel, or -1 for a missed visit
+    at_risk: Array  # the subject was in the study at the wave before
+    stays: Array  # it has an outcome at this wave or a later one
+    columns: Columns  # the dropout model's terms, at the visits at risk
+    planned: "Panel | None"  # these visits as a panel, if the equations need the missed ones
+
+
 @dataclass
 class Panel:
     """Unless it says otherwise, each array has one entry per usable row, sorted by subject and then time."""
@@ -64,6 +78,8 @@ class Panel:
     y: Array = field(default_factory=lambda: np.empty((0, 0)))  # (rows, responses), NaN for an empty cell
     weight: Array | None = None  # positive, with mean 1
     household: Array | None = None  # (subjects,) codes 0, 1, ...
+    cluster: Membership | None = None
+    attrition: Attrition | None = None
     survey: Clusters | Replicates | None = None
     warned_of_times: bool = False  # of stray times or uneven steps
 
@@ -78,6 +94,14 @@ class Panel:
     @property
     def n_subjects(self) -> int:
         return len(self.ids)
+
+    @property
+    def subject_index(self) -> pd.Index:
+        """The subjects' ids, under their clusters' if there are any."""
+        if self.cluster is None:
+            return pd.Index(self.ids, name=self.schema["subject"])
+        names = [self.schema.get("cluster"), self.schema["subject"]]
+        return pd.MultiIndex.from_arrays([self.cluster.ids[self.cluster.codes], self.ids], names=names)
 
     @property
     def n_waves(self) -> int:

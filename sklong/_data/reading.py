@@ -10,8 +10,10 @@ import pandas as pd
 from sklong._arrays import Array
 from sklong._covariance.survey import Clusters, Replicates
 from sklong._data import targets
+from sklong._data.clusters import split_by_cluster
 from sklong._data.coding import Coding, Columns, fit_coding
 from sklong._data.design import design_columns, read_design
+from sklong._data.dropout import read_attrition
 from sklong._data.formulas import formula_columns
 from sklong._data.frames import as_column, as_frame, column, locate
 from sklong._data.ids import read_ids, refuse_empty
@@ -55,7 +57,10 @@ class Spec:
     formulas: dict[str, str | None] = field(default_factory=dict)  # further codings; None is left out
     by_response: bool = False  # formulas may name `response`; with no formula, each response has its own intercept
     household: Any = None
+    cluster: Any = None
+    across_subjects: bool = False  # the dependence also ties the subjects of a cluster together
     design: Any = None
+    dropout: Any = None
     dependence: str | None = None  # what ties a subject's rows together, such as "corr='ar1'"; None if nothing does
 
     @property
@@ -67,10 +72,12 @@ class Spec:
 def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, time: Any = None) -> Panel:
     """The panel to fit on, with the schema that it defines."""
     frame, named = as_frame(X)
-    outcomes = targets.without_blanks(targets.as_outcomes(y, frame), spec.missing, spec.categories)
+    missing_y = spec.missing if spec.dropout is None else "drop"
+    outcomes = targets.without_blanks(targets.as_outcomes(y, frame), missing_y, spec.categories)
     if not spec.several:
         targets.check_single(y, outcomes, spec.owner)
-    keys = {"subject": spec.subject, "time": spec.time, "household": spec.household} | spec.numbers
+    keys = {"subject": spec.subject, "time": spec.time, "household": spec.household, "cluster": spec.cluster}
+    keys |= spec.numbers
     roles = {role: locate(frame, named, key, role) for role, key in keys.items() if key is not None}
     design = {} if spec.design is None else design_columns(spec.design, frame, named)
     number_labels = {role: roles[role] for role in spec.numbers if role in roles}
@@ -80,13 +87,19 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     time_column = key_column(frame, roles.get("time"), time, "time")
     subject, ids = code_subjects(id_column, len(frame))
 
+    cluster = None
+    if "cluster" in roles:
+        subject, ids, cluster = split_by_cluster(subject, ids, column(frame, roles["cluster"]))
     unit, unit_ids, unit_name = subject, ids, "subject"
     if "household" in roles:
         series = column(frame, roles["household"])
         (unit, unit_ids), unit_name = read_ids(series, "household"), "household"
+        if cluster is not None:
+            unit, unit_ids, _ = split_by_cluster(unit, unit_ids, column(frame, roles["cluster"]))
         cure = "Use each subject's household at entry."
         per_group(series, unit, subject, ids, "subject", f"The household column {show(series.name)}", cure)
-    weight, survey = read_design(spec.design, design, frame, unit, unit_ids, unit_name) if spec.design else (None, None)
+    widest = (unit, unit_ids, unit_name) if cluster is None else (cluster.codes[subject], cluster.ids, "cluster")
+    weight, survey = read_design(spec.design, design, frame, *widest) if spec.design else (None, None)
     given = None
     if sample_weight is not None:
         given = read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
@@ -95,19 +108,15 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
             survey = replace(survey, weights=survey.weights * given[:, None])
     grid, wave, times, order = _place_rows(spec, subject, id_column, time_column, weight)
 
-    complete = complete_rows(frame, needed_columns(used, number_labels, spec.by_response), spec.missing)
-    usable, empty_cells = with_outcomes(outcomes, complete, spec.missing)
-    if not complete.all():
-        note(f"Dropped {count(int((~complete).sum()), 'row')} with a missing covariate.")
-    if empty_cells:
-        note(f"Dropped {count(empty_cells, 'missing cell')} of y.")
+    complete, usable = _usable_rows(spec, frame, outcomes, needed_columns(used, number_labels, spec.by_response))
     if weight is not None:
         if (zero := usable & (weight == 0)).any():
             note(f"Left out {count(int(zero.sum()), 'row')} with weight 0.")
             usable = usable & ~zero
-        if spec.dependence is not None and usable.any():
+        if (model := spec.dependence or (spec.dropout and "dropout=")) and usable.any():
+            codes, *named_as = widest if spec.across_subjects else (unit, unit_ids, unit_name)
             every = (each[usable] for each in (weight, *(survey.weights.T if isinstance(survey, Replicates) else ())))
-            require_subject_weights(every, unit[usable], unit_ids, unit_name, spec.dependence)
+            require_subject_weights(every, codes[usable], named_as[0], named_as[1], model)
     if not usable.any():
         raise ValueError("No row is left once those with an empty value or weight 0 are left out. Check X and y.")
 
@@ -143,6 +152,7 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         by_response=spec.by_response,
         grid=grid,
         target=target,
+        cluster=roles.get("cluster"),
         repeats=spec.repeats,
         lagged=spec.lagged,
         by_time=spec.timed and spec.schedule is not None,
@@ -170,9 +180,35 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         panel.survey = replace(survey, psu=survey.psu[first])
     elif survey is not None:
         panel.survey = replace(survey, weights=survey.weights[panel.rows])
-    if len(panel) == panel.n_subjects and "household" not in roles:
+    if cluster is not None:
+        panel.cluster = cluster.of(subject[first])
+    if len(panel) == panel.n_subjects and "household" not in roles and not spec.across_subjects:
         warn_no_dependence(spec, id_column is not None)
+    if spec.dropout is not None:
+        listed = np.ones(len(frame), dtype=bool) if weight is None else weight > 0
+        panel.attrition = read_attrition(spec.dropout, frame, panel, subject, wave, listed, spec.dependence is not None)
     return panel
+
+
+def _usable_rows(
+    spec: Spec, frame: pd.DataFrame, outcomes: pd.DataFrame, needed: list[Hashable]
+) -> tuple[Array, Array]:
+    """The rows with every covariate, and those of them with an outcome. Under dropout the others are missed visits."""
+    if spec.dropout is None:
+        complete = complete_rows(frame, needed, spec.missing)
+        usable, empty_cells = with_outcomes(outcomes, complete, spec.missing)
+        n_incomplete = int((~complete).sum())
+    else:
+        attended = outcomes.notna().any(axis=1).to_numpy()
+        complete = usable = attended.copy()
+        complete[attended] = complete_rows(frame[attended], needed, spec.missing)
+        empty_cells = with_outcomes(outcomes[attended], complete[attended], spec.missing)[1]
+        n_incomplete = int((attended & ~complete).sum())
+    if n_incomplete:
+        note(f"Dropped {count(n_incomplete, 'row')} with a missing covariate.")
+    if empty_cells:
+        note(f"Dropped {count(empty_cells, 'missing cell')} of y.")
+    return complete, usable
 
 
 def warn_no_dependence(spec: Spec, has_subject: bool) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from sklong._arrays import Array
 from sklong._engine.blocks import Blocks
 from sklong._engine.layout import Layout
 from sklong._engine.solver import Report, Scoring, Solution, solve
+from sklong._linalg import positive_definite
 
 
 class Sums(NamedTuple):
     """A block's weighted share of the equations."""
 
     score: Array
-    information: Array  # symmetric
+    information: Array
     size: float  # what a step is measured against: the number of outcomes, or their chi-square
     objective: float = np.nan  # to be maximised, if the score is its gradient
 
@@ -29,6 +30,8 @@ class Equations:
     a household, any split among them will do that adds up to their unit's score and information.
     """
 
+    symmetric: ClassVar[bool] = True  # whether the information is
+
     def scores(self, block: Any, params: Array) -> Array:
         """Each subject's weighted estimating function, (subject, parameter)."""
         raise NotImplementedError
@@ -36,6 +39,12 @@ class Equations:
     def information_factors(self, block: Any, params: Array) -> tuple[Array, Array]:
         """L and R, each (subject, any, parameter), such that L'R is the subject's weighted information."""
         raise NotImplementedError
+
+    def information_along(self, block: Any, params: Array, directions: Array) -> Array:
+        """d'L'Rd for each row d of `directions`, (subject, direction). A model with large factors overrides this."""
+        left, right = self.information_factors(block, params)
+        along = left @ directions.T
+        return np.einsum("nmk,nmk->nk", along, along if right is left else right @ directions.T)
 
     def sums(self, block: Any, params: Array) -> Sums:
         """The totals that the solver needs. A model overrides this for speed, or to give an objective."""
@@ -52,7 +61,12 @@ def evaluate(equations: Equations, blocks: Blocks, params: Array, ridge: Array |
             information + ridge,
             objective - params @ ridge @ params / 2,
         )
-    return Scoring(score, information, size, None if np.isnan(objective) else objective)
+    if equations.symmetric:
+        return Scoring(score, information, size, None if np.isnan(objective) else objective)
+    # The solver measures steps by a symmetric matrix, so it gets the score that gives the same step under that one.
+    metric = positive_definite((information + information.T) / 2)
+    step = np.linalg.lstsq(information, score, rcond=1e-13)[0]
+    return Scoring(metric @ step, metric, size, cross=information - metric)
 
 
 def find_root(

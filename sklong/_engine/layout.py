@@ -24,6 +24,7 @@ class Part:
     kept: Array  # (reported,) False where there is no standard error
     null: Array | None = None  # (reported, any) directions that the data do not determine
     held: Array | float = 0.0
+    of_mean: bool = True  # they are coefficients of a mean, as opposed to parameters of dependence
 
     @classmethod
     def plain(cls, labels: Sequence[Any]) -> "Part":
@@ -78,3 +79,7 @@ class Layout:
     @cached_property
     def null(self) -> Array:
         return block_diagonal([p.back[:, :0] if p.null is None else p.null for p in self.parts.values()])
+
+    @cached_property
+    def of_mean(self) -> Array:
+        return np.concatenate([np.full(len(part.labels), part.of_mean) for part in self.parts.values()])

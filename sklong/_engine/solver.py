@@ -22,6 +22,7 @@ class Scoring:
     unit: float  # what step' I step is measured against: Pearson's chi-square, or the number of observations
     objective: float | None = None  # a function that the score is the gradient of, to be maximised
     detail: Any = None  # whatever the caller wants back from the last evaluation
+    cross: Array | None = None  # what an information that is not symmetric has beyond `information`
 
 
 class OutOfRange(ValueError):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from sklong._base.units import units_of
 from sklong._covariance import sandwich
@@ -14,56 +13,32 @@ from sklong._covariance.estimate import estimate_covariance
 from sklong._data.ids import id_ranks
 from sklong._data.new_rows import read_new
 from sklong._data.panel import Panel
-from sklong._data.reading import read_training
-from sklong._engine.equations import Fit, evaluate
 from sklong._messages import check_choice, check_number
-from sklong._models.gee import equations as eq
-from sklong._models.gee.base import MarginalEstimator
 from sklong._notes import warn
-from sklong._wrappers import fitted_model, unwrap
+from sklong._protocol import Model
+from sklong._wrappers import forecaster_view, model_view, unwrap
 from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import warn_unconverged
 
 
-def marginal_model(estimator: Any, X: Any, y: Any, what: str) -> tuple[MarginalEstimator, Any, Any]:
-    """The GEE or QLS model inside any wrappers, with X and y as they reach it."""
-    model, rows = fitted_model(estimator, X)
-    if not isinstance(model, MarginalEstimator):
-        raise ValueError(f"{what} is for GEE and QLS estimators; got {type(model).__name__}.")
-    outer, reached = unwrap(estimator, X)
-    return model, rows, y if outer is model or y is None else outer._scoring_target(reached, y).iloc[:, 0]
+def with_data(estimator: Any, X: Any, y: Any) -> tuple[Model, Any, Any]:
+    """The model inside any wrappers, with X and y as they reach it."""
+    model, rows = model_view(estimator, X)
+    final, reached = unwrap(estimator, X)
+    outer = forecaster_view(final)
+    return (
+        model,
+        rows,
+        y if outer is None or not outer.members or y is None else outer.scoring_target(reached, y).squeeze(axis=1),
+    )
 
 
-def _rebuilt(model: MarginalEstimator, X: Any, y: Any, *arguments: Any) -> tuple[Panel, Fit]:
-    """The blocks and solution behind a fit, which keeps neither."""
-    warn_unconverged(model)
-    copy = clone(model).set_params(cov_type="robust", keep_history=False, verbose=0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # fit has given them all
-        panel = read_training(copy._spec(), X, y, *arguments)
-        copy._set_schema(panel.schema, len(panel), panel.n_subjects)
-        fit = copy._fit(panel)
-    same = copy.n_rows_ == model.n_rows_ and copy.params_.index.equals(model.params_.index)
-    if not same or ((copy.params_ - model.params_).abs() > (1e-3 + 100 * model.tol) * model.std_errors_ + 1e-9).any():
-        raise ValueError("These are not the data of the fit. Pass the same X, y, sample_weight, groups and time.")
-    return panel, fit
-
-
-def _outcomes(panel: Panel, fit: Fit) -> bytes:
-    """Which rows were fitted, and their outcomes on the model's scale."""
-    y = np.empty(len(panel))
-    for rows, values in fit.blocks.collect(lambda block: (block.rows, block.y)):
-        y[rows] = values
-    return panel.in_input_order(y).tobytes()
-
-
-def standardised(model: MarginalEstimator, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Any, Any]:
+def standardised(model: Model, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Any, Any]:
     """A panel, its response residuals, and their standard deviations at unit scale."""
     if y is None:
         raise ValueError("Residuals need the outcomes. Pass y.")
-    panel = read_new(model._schema, X, keyed=True, observed=y, groups=groups, time=time)
-    mean = model._means(panel, model.params_.to_numpy())
-    return panel, model._outcome(panel, learn=False) - mean, model._spread(panel, mean)
+    panel = read_new(model.schema, X, keyed=True, observed=y, groups=groups, time=time)
+    return panel, *model.residuals(panel)
 
 
 def residuals(
@@ -96,7 +71,7 @@ def residuals(
     [-0.16, -0.14]
     """
     check_choice("kind", kind, ("pearson", "response"))
-    panel, error, spread = standardised(*marginal_model(estimator, X, y, "residuals"), groups, time)
+    panel, error, spread = standardised(*with_data(estimator, X, y), groups, time)
     values = panel.in_input_order(error / spread if kind == "pearson" else error)
     return pd.Series(values, index=X.index if isinstance(X, pd.DataFrame) else None, name=kind)
 
@@ -130,14 +105,16 @@ def influence(
     >>> list(influence(gee, df, df["wheeze"]).columns)
     ['leverage', 'cooks_distance', 'dfbeta[Intercept]', 'dfbeta[age]', 'dfbeta[smoke]']
     """
-    model, X, y = marginal_model(estimator, X, y, "influence")
-    panel, fit = _rebuilt(model, X, y, sample_weight, groups, time)
+    model, X, y = with_data(estimator, X, y)
+    warn_unconverged(model)
+    panel, fit = model.solve_again(X, y, sample_weight, groups, time)
+    model.residuals(panel)  # refuses a model that has no diagnostics
     leverage, change = sandwich.deletion(fit, panel.n_subjects)
-    distance = ((change @ fit.solution.scoring.information) * change).sum(axis=1) / (fit.rank * model.scale_)
-    dfbeta = dict(zip((f"dfbeta[{term}]" for term in model.params_.index), fit.layout.back @ change.T, strict=True))
-    ids = pd.Index(panel.ids, name=model._schema["subject"])
-    table = pd.DataFrame({"leverage": leverage, "cooks_distance": distance} | dfbeta, index=ids)
-    return table.iloc[np.argsort(id_ranks(panel.ids))]
+    scale = getattr(model.estimator, "scale_", 1.0)
+    distance = ((change @ fit.solution.scoring.information) * change).sum(axis=1) / (len(fit.params) * scale)
+    dfbeta = dict(zip((f"dfbeta[{name}]" for name in fit.layout.names), fit.layout.back @ change.T, strict=True))
+    table = pd.DataFrame({"leverage": leverage, "cooks_distance": distance} | dfbeta, index=panel.subject_index)
+    return table.iloc[np.argsort(id_ranks(panel.ids))] if panel.cluster is None else table.sort_index()
 
 
 def qic(
@@ -182,28 +159,30 @@ def qic(
     [1829.8, 4.8]
     """
     several = isinstance(estimator, Mapping)
-    rows, pearson, states = {}, {}, {}
+    rows, pearson, found = {}, {}, {}
     for name, each in estimator.items() if several else [(None, estimator)]:
-        model, *data = marginal_model(each, X, y, "qic")
-        panel, fit = _rebuilt(model, data[0], data[1], sample_weight, groups, time)
-        plain = evaluate(eq.GLM(model._mean_model()), fit.blocks, fit.params)
+        model, *data = with_data(each, X, y)
+        warn_unconverged(model)
+        panel, fit = model.solve_again(*data, sample_weight, groups, time)
+        found[name], pearson[name] = model.quasi_likelihood(panel, fit), fit.scale
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # fit has given them all
             robust = estimate_covariance(fit, units_of(panel), "robust").matrix
         kept = fit.layout.kept
-        forth = np.linalg.inv(fit.layout.back[kept])
-        trace = np.nan if robust is None else np.vdot(forth.T @ plain.information @ forth, robust[np.ix_(kept, kept)])
-        rows[name] = {"cic": trace, "quasi_likelihood": plain.objective, "n_params": fit.rank}
-        pearson[name] = fit.scale
-        states[name] = (model._state["family"], model._state["dispersion"], _outcomes(panel, fit), model.scale)
-    if len({state[:3] for state in states.values()}) != 1:
+        spread = np.linalg.norm(fit.layout.back[kept], axis=1)
+        forth = np.linalg.pinv(fit.layout.back[kept] / spread[:, None]) / spread
+        trace = (
+            np.nan if robust is None else np.vdot(found[name].information, forth @ robust[np.ix_(kept, kept)] @ forth.T)
+        )
+        rows[name] = {"cic": trace, "quasi_likelihood": found[name].value, "n_params": len(fit.params)}
+    if len({each.basis for each in found.values()}) != 1:
         raise ValueError(
             "The models must share their rows, their outcomes, their family and, if negative binomial, a dispersion=."
         )
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), tupleize_cols=False))
     largest = list(rows)[int(table["n_params"].argmax())]
-    family, _, _, fixed = states[largest]
-    if scale is None and fixed is None and family in ("gaussian", "gamma"):
+    scale = found[largest].scale if scale is None else scale
+    if scale is None:
         scale = pearson[largest]
         if not several:
             warn(
@@ -211,7 +190,6 @@ def qic(
                 "covariates. Pass the models together in a dict, or give them one scale=.",
                 InferenceWarning,
             )
-    scale = (fixed or 1.0) if scale is None else scale
     check_number("scale", scale, 0, strict=True)
     table[["cic", "quasi_likelihood"]] /= scale
     table.insert(0, "qicu", 2 * (table["n_params"] - table["quasi_likelihood"]))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sklong._public import public
-from sklong.inference._diagnostics import marginal_model, standardised
+from sklong.inference._diagnostics import standardised, with_data
 from sklong.plotting._canvas import axes_for, label_ticks, plain
 
 MAX_WAVES = 200
@@ -46,15 +46,15 @@ class CorrelationDisplay:
         cls, estimator: Any, X: Any, y: Any, *, groups: Any = None, time: Any = None, ax: Any = None
     ) -> "CorrelationDisplay":
         """Plot for the rows X and outcomes y, at the waves seen in ``fit``."""
-        model, X, y = marginal_model(estimator, X, y, "CorrelationDisplay")
-        waves = model.waves_.rename(model._schema["grid"]["name"])
+        model, X, y = with_data(estimator, X, y)
+        waves = model.estimator.waves_.rename(model.schema["grid"]["name"])
         if len(waves) > MAX_WAVES:
             raise ValueError(f"There are {len(waves):,} waves, and the limit for this plot is {MAX_WAVES}. Group them.")
         panel, error, spread = standardised(model, X, y, groups, time)
         fitted = np.isin(panel.wave, np.arange(len(waves)))
         wide = np.full((panel.n_subjects, len(waves)), np.nan)
         wide[panel.subject[fitted], panel.wave[fitted].astype(int)] = (error / spread)[fitted]
-        working = pd.DataFrame(model.working_correlation_, index=waves, columns=waves)
+        working = pd.DataFrame(model.estimator.working_correlation_, index=waves, columns=waves)
         return cls(working, pd.DataFrame(wide, columns=waves).corr(min_periods=3)).plot(ax)
 
     def plot(self, ax: Any = None) -> "CorrelationDisplay":

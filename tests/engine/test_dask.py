@@ -98,7 +98,7 @@ def test_parquet_files_with_their_own_categories_and_waves(tmp_path, client):
 @pytest.mark.parametrize(
     ("model", "df", "message"),
     [
-        (GEEClassifier(**KEYS), pd.concat([DF, DF[5:6]]), "repeat a subject and time"),
+        (GEEClassifier(**KEYS, corr="ar1"), pd.concat([DF, DF[5:6]]), "repeat a subject and time"),
         (GEEClassifier(**KEYS), DF.assign(x1=DF["x1"].mask(DF.index == 400)), "'x1' is empty.*row 400"),
         (GEEClassifier(**KEYS), DF.assign(event=DF["event"].mask(DF.index == 400, 2)), "Only binary"),
         (GEEClassifier(**KEYS, formula="center(x1)"), DF, "learns from all the rows"),

@@ -158,5 +158,4 @@ def test_the_tools_read_no_private_attribute():
                 continue
             if name.startswith("_") and not name.endswith("__") and ast.unparse(owner) not in ("self", "cls"):
                 found.append((path.name, name))
-    # The diagnostics of GEE and QLS rebuild the fit's own blocks.
-    assert [entry for entry in found if entry[0] not in ("_diagnostics.py", "_correlation.py")] == []
+    assert found == []

@@ -21,7 +21,7 @@ from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec
 from sklong._engine.batching import rectangles, shared
 from sklong._engine.blocks import Blocks, reweighted
-from sklong._engine.equations import Fit
+from sklong._engine.equations import Fit, evaluate
 from sklong._engine.layout import Layout, Part
 from sklong._messages import check_choice, check_flag, check_number, count
 from sklong._models.gee import equations as eq
@@ -30,6 +30,7 @@ from sklong._models.gee.equations import MarginalBlock
 from sklong._models.gee.fit import MarginalFit, Problem, fit_marginal, orthonormalise
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
+from sklong._protocol import QuasiLikelihood
 from sklong._structures.correlation import Correlation, restore
 from sklong._structures.estimation import CorrelationEstimator
 from sklong._structures.families import FAMILIES, NegativeBinomial
@@ -276,6 +277,17 @@ class MarginalEstimator(PanelEstimator):
         variance, trials = self._mean_model().family.variance(mean), self._trials(panel)
         variance = np.where(variance > 0, variance, 1e-3)
         return np.sqrt(variance if trials is None else variance / trials)
+
+    def _residuals(self, panel: Panel) -> tuple[Array, Array]:
+        mean = self._means(panel, self.params_.to_numpy())
+        return self._outcome(panel, learn=False) - mean, self._spread(panel, mean)
+
+    def _quasi_likelihood(self, panel: Panel, fit: Fit) -> QuasiLikelihood:
+        state, plain = self._state, evaluate(eq.GLM(self._mean_model()), fit.blocks, fit.params)
+        outcomes = panel.in_input_order(self._outcome(panel, learn=False)).tobytes()
+        scale = self.scale or (None if state["family"] in ("gaussian", "gamma") else 1.0)
+        basis = (state["family"], state["dispersion"], outcomes)
+        return QuasiLikelihood(plain.objective or 0.0, plain.information, basis, scale)
 
     def _conditional_means(self, panel: Panel) -> Array:
         mean = self._means(panel, self.params_.to_numpy())

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
 from sklong._data.design import SurveyDesign
+from sklong._data.dropout import Dropout
 from sklong._data.frames import is_lazy
 from sklong._data.panel import Schema
 from sklong._messages import check_number, listing, show
@@ -98,6 +99,9 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -125,6 +129,9 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
+    dropout : Dropout, optional
+        A model of staying in the study, whose inverse probabilities weight the equations. Rows with an empty outcome
+        are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     max_iter : int
@@ -181,6 +188,7 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         corr: Any = "independence",
         max_lag: int | None = None,
@@ -192,6 +200,7 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         missing: str = "raise",
         cov_type: str = "robust",
         design: SurveyDesign | None = None,
+        dropout: Dropout | None = None,
         keep_history: bool = True,
         max_iter: int = 100,
         tol: float = 1e-8,
@@ -200,6 +209,7 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.corr = corr
         self.max_lag = max_lag
@@ -211,6 +221,7 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         self.missing = missing
         self.cov_type = cov_type
         self.design = design
+        self.dropout = dropout
         self.keep_history = keep_history
         self.max_iter = max_iter
         self.tol = tol
@@ -231,6 +242,9 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -268,6 +282,9 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
+    dropout : Dropout, optional
+        A model of staying in the study, whose inverse probabilities weight the equations. Rows with an empty outcome
+        are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     max_iter : int
@@ -322,6 +339,7 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         corr: Any = "independence",
         max_lag: int | None = None,
@@ -338,6 +356,7 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         missing: str = "raise",
         cov_type: str = "robust",
         design: SurveyDesign | None = None,
+        dropout: Dropout | None = None,
         keep_history: bool = True,
         max_iter: int = 100,
         tol: float = 1e-8,
@@ -346,6 +365,7 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.corr = corr
         self.max_lag = max_lag
@@ -362,6 +382,7 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         self.missing = missing
         self.cov_type = cov_type
         self.design = design
+        self.dropout = dropout
         self.keep_history = keep_history
         self.max_iter = max_iter
         self.tol = tol

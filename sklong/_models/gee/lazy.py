@@ -32,6 +32,8 @@ def fit(model: MarginalEstimator, X: Any, y: Any, sample_weight: Any, groups: An
     spec = model._spec()
     if spec.design is not None or y is None:
         raise ValueError("With a Dask X, fit needs a Dask y, and takes sample_weight but no design.")
+    if spec.cluster is not None or spec.dropout is not None:
+        raise ValueError("With a Dask X, fit takes no cluster and no dropout. Call .compute() first.")
     plan, examples, frames, mean_weight = survey(spec, X, y, sample_weight)
     schema = model._schema = examples.schema
     model._begin()

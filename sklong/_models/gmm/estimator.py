@@ -28,6 +28,9 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -119,6 +122,7 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         link: str = "logit",
         moments: Any = "test",
@@ -139,6 +143,7 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.link = link
         self.moments = moments
@@ -180,6 +185,9 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -267,6 +275,7 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         family: str = "gaussian",
         moments: Any = "test",
@@ -287,6 +296,7 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.family = family
         self.moments = moments

@@ -65,6 +65,9 @@ class LogitNormalBinomial(ProportionRegressor):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -134,6 +137,7 @@ class LogitNormalBinomial(ProportionRegressor):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         trials: Any = None,
         corr: str = "exchangeable",
@@ -148,6 +152,7 @@ class LogitNormalBinomial(ProportionRegressor):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.trials = trials
         self.corr = corr

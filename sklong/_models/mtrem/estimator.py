@@ -65,6 +65,9 @@ class MTREMClassifier(JointClassifier):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -153,6 +156,7 @@ class MTREMClassifier(JointClassifier):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         baseline_formula: str | None = None,
         transition_formula: str = "1",
@@ -170,6 +174,7 @@ class MTREMClassifier(JointClassifier):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.baseline_formula = baseline_formula
         self.transition_formula = transition_formula

@@ -48,6 +48,9 @@ class OrdinalGEEClassifier(JointClassifier):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -146,6 +149,7 @@ class OrdinalGEEClassifier(JointClassifier):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         link: str = "logit",
         categories: Any = None,
@@ -166,6 +170,7 @@ class OrdinalGEEClassifier(JointClassifier):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.link = link
         self.categories = categories

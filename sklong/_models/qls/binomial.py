@@ -8,6 +8,7 @@ from sklong._arrays import Array
 from sklong._base.predictors import ProportionRegressor
 from sklong._data import ranges
 from sklong._data.design import SurveyDesign
+from sklong._data.dropout import Dropout
 from sklong._data.panel import Panel
 from sklong._engine.equations import Fit
 from sklong._messages import check_choice, count
@@ -35,6 +36,9 @@ class QLSBinomial(ProportionRegressor, QLS):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -60,6 +64,9 @@ class QLSBinomial(ProportionRegressor, QLS):
         or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
+    dropout : Dropout, optional
+        A model of staying in the study, whose inverse probabilities weight the equations. Rows with an empty outcome
+        are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     max_iter : int
@@ -112,6 +119,7 @@ class QLSBinomial(ProportionRegressor, QLS):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         trials: Any = None,
         corr: str = "unstructured",
@@ -123,6 +131,7 @@ class QLSBinomial(ProportionRegressor, QLS):
         missing: str = "raise",
         cov_type: str = "robust",
         design: SurveyDesign | None = None,
+        dropout: Dropout | None = None,
         keep_history: bool = True,
         max_iter: int = 200,
         tol: float = 1e-8,
@@ -131,6 +140,7 @@ class QLSBinomial(ProportionRegressor, QLS):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.trials = trials
         self.corr = corr
@@ -142,6 +152,7 @@ class QLSBinomial(ProportionRegressor, QLS):
         self.missing = missing
         self.cov_type = cov_type
         self.design = design
+        self.dropout = dropout
         self.keep_history = keep_history
         self.max_iter = max_iter
         self.tol = tol

@@ -4,6 +4,7 @@ from typing import Any
 
 from sklong._base.correlations import require_subjects
 from sklong._data.design import SurveyDesign
+from sklong._data.dropout import Dropout
 from sklong._data.panel import Schema
 from sklong._models.gee import base, outcomes
 from sklong._models.gee.fit import MarginalFit
@@ -50,6 +51,9 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -73,6 +77,9 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
         or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
+    dropout : Dropout, optional
+        A model of staying in the study, whose inverse probabilities weight the equations. Rows with an empty outcome
+        are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     max_iter : int
@@ -127,6 +134,7 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         corr: str = "ar1",
         link: str = "logit",
@@ -137,6 +145,7 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
         missing: str = "raise",
         cov_type: str = "robust",
         design: SurveyDesign | None = None,
+        dropout: Dropout | None = None,
         keep_history: bool = True,
         max_iter: int = 200,
         tol: float = 1e-8,
@@ -145,6 +154,7 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.corr = corr
         self.link = link
@@ -155,6 +165,7 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
         self.missing = missing
         self.cov_type = cov_type
         self.design = design
+        self.dropout = dropout
         self.keep_history = keep_history
         self.max_iter = max_iter
         self.tol = tol
@@ -175,6 +186,9 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
+        errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
         covariate.
@@ -208,6 +222,9 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
+    dropout : Dropout, optional
+        A model of staying in the study, whose inverse probabilities weight the equations. Rows with an empty outcome
+        are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     max_iter : int
@@ -262,6 +279,7 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         formula: str | None = None,
         corr: str = "ar1",
         family: str = "gaussian",
@@ -277,6 +295,7 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         missing: str = "raise",
         cov_type: str = "robust",
         design: SurveyDesign | None = None,
+        dropout: Dropout | None = None,
         keep_history: bool = True,
         max_iter: int = 200,
         tol: float = 1e-8,
@@ -285,6 +304,7 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.formula = formula
         self.corr = corr
         self.family = family
@@ -300,6 +320,7 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         self.missing = missing
         self.cov_type = cov_type
         self.design = design
+        self.dropout = dropout
         self.keep_history = keep_history
         self.max_iter = max_iter
         self.tol = tol
