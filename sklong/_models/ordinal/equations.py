@@ -12,6 +12,7 @@ members. The code works with V^(−½) W and V^(−½) (Y − μ): see `whitenin
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -59,14 +60,15 @@ class OrdinalGEE(Equations):
     structure: Structure | None = None  # None if the waves are
     correlation: WorkingCorrelation | None = None
     remember: bool = False  # blocks keep their last whitening, for the next pass at the same point
+    spans_missed: ClassVar[bool] = False
 
     def whitening(self, block: OrdinalBlock, params: Array) -> Whitening:
         """V^(−½). One set of blocks never meets two associations."""
-        key = (self.association is None, params.tobytes())
+        key = (self.association is None, self.spans_missed, params.tobytes())
         found = block.memo.get(key)
         if found is None:
             block.memo.clear()
-            found = Whitening(self.model.margins(params, block), block.y, self.association, block.z)
+            found = Whitening(self.model.margins(params, block), block.y, self.association, block.z, self.spans_missed)
             if self.remember:
                 block.memo[key] = found
         return found
@@ -77,18 +79,19 @@ class OrdinalGEE(Equations):
             return values
         return self.structure.solve(self.correlation, block, white, values)
 
-    def _stacked(self, block: OrdinalBlock, white: Whitening) -> Array:
-        """√w V^(−½) W, with the residuals as one more column: (parameter + 1, component, rows)."""
-        layout, root = self.model.layout, np.sqrt(block.weights)
+    def _stacked(self, block: OrdinalBlock, white: Whitening, root: Array, seen_only: bool = False) -> Array:
+        """`root` times V^(−½) W, with the residuals as one more column: (parameter + 1, component, rows)."""
+        layout = self.model.layout
         out = np.empty((layout.size + 1, *white.seen.shape))
         for j, response in enumerate(self.model.responses):
-            response.write_derivatives(white.slopes(j, root), block.x[j], out[layout[j]])
+            factor = root * (block.y[j] >= 0) if seen_only else root
+            response.write_derivatives(white.slopes(j, factor), block.x[j], out[layout[j]])
         out[-1] = white.residual * root
         return out
 
     def scores(self, block: OrdinalBlock, params: Array) -> Array:
         """w u (4.3), multiplied from the right so that W is never formed."""
-        white, root = self.whitening(block, params), np.sqrt(block.weights)
+        white, root = self.whitening(block, params), np.sqrt(block.net_weights)
         solved = white.mix(self._solve(block, white, (white.residual * root)[None])[0]) * root
         out = np.empty((len(params), 1, len(root)))
         for j, (response, margin) in enumerate(zip(self.model.responses, white.margins, strict=True)):
@@ -99,17 +102,52 @@ class OrdinalGEE(Equations):
     def information_factors(self, block: OrdinalBlock, params: Array) -> tuple[Array, Array]:
         """A subject's rows of W and of Σ⁻¹W in (4.6)."""
         white = self.whitening(block, params)
-        derivatives = self._stacked(block, white)[:-1]
+        derivatives = self._stacked(block, white, np.sqrt(block.net_weights))[:-1]
         return block.by_subject(derivatives), block.by_subject(self._solve(block, white, derivatives))
 
     def sums(self, block: OrdinalBlock, params: Array) -> Sums:
         """(4.4) and (4.6)."""
         self.model.check(params)
         white = self.whitening(block, params)
-        stacked = self._stacked(block, white)
+        stacked = self._stacked(block, white, np.sqrt(block.net_weights))
         gram = stacked.reshape(len(stacked), -1) @ self._solve(block, white, stacked).reshape(len(stacked), -1).T
         gram = (gram + gram.T) / 2
-        return Sums(gram[:-1, -1], gram[:-1, :-1], float(block.weights.sum()))
+        return Sums(gram[:-1, -1], gram[:-1, :-1], float(block.net_weights.sum()))
+
+
+class WeightedGEE(OrdinalGEE):
+    """Weighting by observation for dropout: u = W' Σ⁻¹ Δ (Y − μ), where Δ holds the weights and is 0 at an empty cell.
+
+    Σ spans all planned cells, since one that depended on which are seen would depend on the outcomes. A household's
+    score is split by whose residuals it holds, as each member's dropout score moves that member's weights.
+    """
+
+    symmetric = False
+    spans_missed = True
+
+    def _sides(self, block: OrdinalBlock, params: Array) -> tuple[Array, Array]:
+        """Σ⁻¹W, and ΔW with the weighted residuals as one more column, all whitened."""
+        assert block.inverse is not None
+        white, root = self.whitening(block, params), np.sqrt(block.weights)
+        stacked = self._stacked(block, white, root)
+        solved = self._solve(block, white, stacked[:-1])
+        if ((block.y < 0) & (block.inverse > 0)).any():
+            stacked = self._stacked(block, white, root, seen_only=True)
+        return solved, stacked * block.inverse
+
+    def scores(self, block: OrdinalBlock, params: Array) -> Array:
+        solved, weighted = self._sides(block, params)
+        return block.padded(np.einsum("pdn,dn->pn", solved, weighted[-1])).sum(axis=1).T
+
+    def information_factors(self, block: OrdinalBlock, params: Array) -> tuple[Array, Array]:
+        solved, weighted = self._sides(block, params)
+        return block.by_subject(solved), block.by_subject(weighted[:-1])
+
+    def sums(self, block: OrdinalBlock, params: Array) -> Sums:
+        self.model.check(params)
+        solved, weighted = (side.reshape(len(side), -1) for side in self._sides(block, params))
+        gram = solved @ weighted.T
+        return Sums(gram[:, -1], gram[:, :-1], float(block.net_weights.sum()))
 
 
 class Independence(OrdinalGEE):
@@ -118,6 +156,6 @@ class Independence(OrdinalGEE):
     def sums(self, block: OrdinalBlock, params: Array) -> Sums:
         self.model.check(params)
         each = zip(self.model.split(params), block.x, block.y, strict=True)
-        found = [response.likelihood(own, x, y, block.weights) for (response, own), x, y in each]
+        found = [response.likelihood(own, x, y, block.net_weights) for (response, own), x, y in each]
         scores, informations, logliks = zip(*found, strict=True)
-        return Sums(np.concatenate(scores), block_diagonal(informations), float(block.weights.sum()), sum(logliks))
+        return Sums(np.concatenate(scores), block_diagonal(informations), float(block.net_weights.sum()), sum(logliks))

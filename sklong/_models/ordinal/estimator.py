@@ -1,6 +1,7 @@
 """OrdinalGEEClassifier."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,15 +16,17 @@ from sklong._base.units import units_of
 from sklong._covariance.doubts import warn_far_from_independence
 from sklong._covariance.estimate import FEW_UNITS
 from sklong._data.design import SurveyDesign
+from sklong._data.dropout import Dropout
 from sklong._data.panel import Panel
 from sklong._data.reading import Spec
 from sklong._engine.blocks import reweighted
 from sklong._engine.equations import Fit
 from sklong._messages import check_choice, check_flag
+from sklong._models.gee.dropout import note_informative_dropout, reweigher, weigh
 from sklong._models.ordinal import labels, predicting, preparing
 from sklong._models.ordinal.equations import Independence, OrdinalBlock
 from sklong._models.ordinal.fit import Problem, closing_sums, fit_ordinal
-from sklong._models.ordinal.forecast import wave_matrices
+from sklong._models.ordinal.forecast import extended, wave_matrices
 from sklong._models.ordinal.margins import MULTINOMIAL
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
@@ -80,6 +83,9 @@ class OrdinalGEEClassifier(JointClassifier):
         The sandwich, or the inverse information times the estimated scale.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
+    dropout : Dropout, optional
+        A model of staying in the study, whose inverse probabilities weight the equations. Rows with an empty outcome
+        are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     max_iter : int
@@ -107,6 +113,8 @@ class OrdinalGEEClassifier(JointClassifier):
     association_ : Series or None
         By pair of responses, the correlation at each two thresholds or the coefficients of its logit; under
         ``"mixed"`` also the random effect's variance.
+    dropout_params_ : Series
+        With ``dropout``, the coefficients of the log odds of staying.
     params_, std_errors_ : Series
         Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
     cov_params_ : DataFrame
@@ -162,6 +170,7 @@ class OrdinalGEEClassifier(JointClassifier):
         missing: str = "raise",
         cov_type: str = "robust",
         design: SurveyDesign | None = None,
+        dropout: Dropout | None = None,
         keep_history: bool = True,
         max_iter: int = 100,
         tol: float = 1e-8,
@@ -183,6 +192,7 @@ class OrdinalGEEClassifier(JointClassifier):
         self.missing = missing
         self.cov_type = cov_type
         self.design = design
+        self.dropout = dropout
         self.keep_history = keep_history
         self.max_iter = max_iter
         self.tol = tol
@@ -226,12 +236,22 @@ class OrdinalGEEClassifier(JointClassifier):
         corr, schema, units = self.corr, panel.schema, units_of(panel)
         if corr in ("ar1", "unstructured") or (corr == "exchangeable" and preparing.correlated_members(panel, corr)):
             panel.require_common_waves(f"corr={corr!r}" + " with household=" * (corr == "exchangeable"))
-        blocks = self._local_blocks(panel)
+        if self.dropout is not None and self.dropout.level == "subject" and preparing.correlated_members(panel, corr):
+            raise ValueError(
+                f"Under corr={corr!r} with household=, weighting by subject would be biased: a member's residuals "
+                "would be weighed by which waves the others attend, and that depends on the household's outcomes. Use "
+                'Dropout(level="observation"), or name the households in cluster= instead.'
+            )
+        weighting, dropout_facts = weigh(self, panel)
+        planned = weighting is not None and weighting.panel is not panel
+        blocks = self._local_blocks(panel if weighting is None else weighting.panel)
+        if weighting is not None:
+            blocks.rewrite(preparing.with_dropout, weighting.weight, planned)
         model, start, rank = preparing.mean_model(blocks, schema, self.link)
         lost = rank if self.df_correction and units.n_rows > rank else 0
         within = None if self.association == "independence" or len(model.responses) == 1 else self.association
         structure = preparing.structure_of(blocks, schema, corr, lost)
-        problem = Problem(model, within, structure, units.n_rows, self.max_iter, self.tol)
+        problem = Problem(model, within, structure, units.n_rows, self.max_iter, self.tol, planned)
         found = fit_ordinal(blocks, problem, start, report=iteration_log("Ordinal GEE", self.verbose))
         equations, params = found.equations, found.solution.params
 
@@ -251,26 +271,36 @@ class OrdinalGEEClassifier(JointClassifier):
         self.household_alpha_ = None if correlation is None else _plain(correlation.household)
 
         def refit(weight: Array) -> tuple[Array, bool]:
-            return fit.outcome(fit_ordinal(reweighted(blocks, weight), problem, params, near=found).solution)
+            weight, inverse = (weight, None) if weighting is None else reweigher(panel, self.dropout)(weight)
+            again = reweighted(blocks, weight)
+            if inverse is not None:
+                again.rewrite(preparing.with_dropout, inverse, planned)
+            return fit.outcome(fit_ordinal(again, problem, params, near=found).solution)
 
         fit: Fit = Fit(
             equations=equations,
             blocks=blocks,
             layout=model.layout,
             solution=found.solution,
+            cross=found.solution.scoring.cross,
+            first_stage=None if weighting is None else weighting.scores,
             scale=scale,
             n_coefficients=max(response.size for response in model.responses),
             refit=refit,
         )
         link = "logit" if self.link == MULTINOMIAL else self.link
-        self._set_fit(fit, units, what="the ordinal GEE fit", link=link, facts=self._facts(panel))
+        self._set_fit(fit, units, what="the ordinal GEE fit", link=link, facts=self._facts(panel) | dropout_facts)
+        if self.dropout is None:
+            note_informative_dropout(
+                panel, partial(predicting.score_residuals, panel, self.link, self.params_.to_numpy())
+            )
         if self.cov_type == "robust" and units.survey is None and units.count < FEW_UNITS:
             note(f"With under {FEW_UNITS} {units.name}s the robust standard errors tend to be too small.")
         self.coef_, self.intercept_, self.thresholds_ = labels.linear_attributes(
             schema, self.link, self.params_.to_numpy()
         )
         if structure is not None:
-            plain = replace(fit, equations=Independence(model), solution=found.independence)
+            plain = replace(fit, equations=Independence(model), solution=found.independence, cross=None)
             warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), corr)
             if self.keep_history:
                 rows, values = zip(*blocks.collect(predicting.history_of, self._state, equations, params), strict=True)
@@ -305,7 +335,8 @@ class OrdinalGEEClassifier(JointClassifier):
             raise AttributeError(f"Under corr={corr!r}, working_correlation_ {reason}. Read alpha_ instead.")
         if corr == "independence":
             return np.eye(n_waves * d)
-        return wave_matrices(corr, self._state["own"], d, np.arange(n_waves)[None])[0]
+        own = extended(self._state["own"], d, n_waves) if corr == "unstructured" else self._state["own"]
+        return wave_matrices(corr, own, d, np.arange(n_waves)[None])[0]
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
         return predicting.marginal(panel, self._state["link"], params)

@@ -10,7 +10,7 @@ from sklong._arrays import Array
 from sklong._engine.blocks import Blocks
 from sklong._engine.equations import evaluate, find_root
 from sklong._engine.solver import Report, Scoring, Solution, solve
-from sklong._models.ordinal.equations import Independence, MeanModel, OrdinalBlock, OrdinalGEE
+from sklong._models.ordinal.equations import Independence, MeanModel, OrdinalBlock, OrdinalGEE, WeightedGEE
 from sklong._models.ordinal.moments import estimate_association
 from sklong._models.ordinal.serial import Structure, WorkingCorrelation
 
@@ -25,6 +25,7 @@ class Problem:
     n_rows: int
     max_iter: int
     tol: float
+    planned: bool = False  # the blocks include missed visits
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def fit_ordinal(
     if problem.association is not None:
         association = estimate_association(problem.association, blocks, partial(model.margins, first.params))
     remember = structure is not None and problem.n_rows * sum(structure.sizes) ** 2 <= KEPT_CELLS
-    equations = OrdinalGEE(model, association, structure, remember=remember)
+    equations = (WeightedGEE if problem.planned else OrdinalGEE)(model, association, structure, remember=remember)
     pairs = () if structure is None else blocks.total(structure.pairs)
 
     def moments(params: Array) -> WorkingCorrelation | None:
@@ -94,6 +95,6 @@ def _residual_sums(block: OrdinalBlock, equations: OrdinalGEE, params: Array) ->
 
 def closing_sums(block: OrdinalBlock, equations: OrdinalGEE, params: Array) -> tuple[Any, ...]:
     """Weighted squared residuals and their weight; rows bounded and shrunk; rows with each two responses."""
-    white, weight, seen = equations.whitening(block, params), block.weights, 1.0 * (block.y >= 0)
+    white, weight, seen = equations.whitening(block, params), block.net_weights, 1.0 * (block.y >= 0)
     squares, total = (white.residual**2).sum(axis=0) @ weight, white.seen.sum(axis=0) @ weight
     return squares, total, white.n_bounded, white.n_shrunk, seen @ seen.T

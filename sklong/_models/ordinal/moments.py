@@ -54,7 +54,8 @@ def _products(block: OrdinalBlock, margins: Margins) -> Iterable[tuple[Array, Ar
         for codes, (p, q) in zip(y, tails, strict=True)
     ]
     for j, k in pairs(len(y)):
-        yield residuals[j][:, None] * residuals[k], block.weights * (y[j] >= 0) * (y[k] >= 0), tails[j], tails[k]
+        weight = block.net_weights * (y[j] >= 0) * (y[k] >= 0)
+        yield residuals[j][:, None] * residuals[k], weight, tails[j], tails[k]
 
 
 def _product_sums(block: OrdinalBlock, margins: Margins) -> tuple[Array, ...]:

@@ -21,6 +21,13 @@ class PaddedBlock(Block):
     slot: Array  # (rows,) the place in the correlation between waves
     home: Array  # (subject,) codes 0, 1, ... in order, for the households or else the subjects
     visit: Array | None = None  # (rows,) under pooled, codes for a household at a wave, in order of household
+    inverse: Array | None = None  # (rows,) inverse probability weights for dropout, 0 at a missed visit
+    planned: bool = False  # missed visits have rows, and the working covariance spans them and every empty cell
+
+    @property
+    def net_weights(self) -> Array:
+        """Sampling weights times those for dropout."""
+        return self.weights if self.inverse is None else self.weights * self.inverse
 
     @property
     def width(self) -> int:
@@ -53,8 +60,8 @@ class PaddedBlock(Block):
 
     @cached_property
     def patterns(self) -> tuple[Array, Array]:
-        """The distinct patterns of seen cells, (pattern, slot × response), and each subject's."""
-        seen = self.by_subject(self.y[None] >= 0)[:, :, 0]
+        """The distinct patterns of cells that the covariance spans, (pattern, slot × response), and each subject's."""
+        seen = self.by_subject((self.y[None] >= 0) | self.planned)[:, :, 0]
         first, codes = distinct_rows(seen)
         return seen[first], codes
 

@@ -36,9 +36,11 @@ class Pooled(Structure):
     def products(self, block: PaddedBlock, values: Array) -> Array:
         """Per component on average: squares, products between a subject's waves, and between members at a wave."""
         assert block.visit is not None
-        squares = (values**2).sum()
-        totals = (sum_by(codes, values.T, codes.max() + 1) for codes in (block.person, block.visit))
-        return np.array([squares, *(((total**2).sum() - squares) / 2 for total in totals)]) / len(values)
+        weighted, spread = values if block.inverse is None else values * block.inverse, block.padded(values)
+        between_waves = np.vdot(block.padded(weighted)[:, 1:], np.cumsum(spread[:, :-1], axis=1))
+        totals = sum_by(block.visit, weighted.T, block.visit.max() + 1)
+        between_members = ((totals**2).sum() - (weighted**2).sum()) / 2
+        return np.array([(weighted * values).sum(), between_waves, between_members]) / len(values)
 
     def sums(self, block: PaddedBlock, white: Whitening) -> tuple[Any, ...]:
         residuals = [

@@ -13,7 +13,7 @@ from sklong._models.ordinal import forecast
 from sklong._models.ordinal.association import Association
 from sklong._models.ordinal.equations import OrdinalBlock, OrdinalGEE
 from sklong._models.ordinal.labels import unpack
-from sklong._models.ordinal.margins import Margin, probabilities
+from sklong._models.ordinal.margins import MULTINOMIAL, Margin, probabilities
 from sklong._models.ordinal.padding import CELLS
 from sklong._models.ordinal.preparing import MAX_WIDTH, association_terms, check_width, codes, cuts
 from sklong._models.ordinal.whitening import Whitening
@@ -53,10 +53,21 @@ def remembered(state: State, white: Whitening) -> Array:
 
 
 def history_of(block: OrdinalBlock, state: State, equations: OrdinalGEE, params: Array) -> tuple[Array, Array]:
-    """A block's rows, and what is remembered of them. This is the last use of its whitening."""
-    white = equations.whitening(block, params)
+    """A block's attended rows, and what is remembered of them. This is the last use of its whitening."""
+    white = OrdinalGEE(equations.model, equations.association).whitening(block, params)
     block.memo.clear()
-    return block.rows, remembered(state, white)
+    attended = white.seen.any(axis=0)
+    return block.rows[attended], remembered(state, white)[attended]
+
+
+def score_residuals(panel: Panel, link: str, params: Array) -> Array:
+    """(rows, any): each response's rank less its mean or, with no order, its indicators less their probabilities."""
+    parts = []
+    for y, proba in zip(panel.y.T, marginal(panel, link, params), strict=True):
+        ranks = np.arange(proba.shape[1])
+        errors = np.where(np.isnan(y)[:, None], np.nan, (y[:, None] == ranks) - proba)
+        parts.append(errors[:, 1:] if link == MULTINOMIAL else errors @ ranks)
+    return np.column_stack(parts)
 
 
 def conditional(state: State, history: History | None, panel: Panel, params: Array) -> list[Array]:

@@ -126,6 +126,11 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
     return out
 
 
+def with_dropout(block: OrdinalBlock, inverse: Array, planned: bool) -> OrdinalBlock:
+    """`inverse` has a weight for each row of the panel that the block was cut from."""
+    return replace(block, inverse=inverse[block.rows], planned=planned)
+
+
 def _check_units(panel: Panel, corr: str, unit: Array, cells: Array) -> None:
     """Per subject, `unit` codes the household and `cells` is the memory needed."""
     widest = np.zeros(unit.max() + 1)
@@ -164,20 +169,21 @@ def mean_model(blocks: Blocks, schema: Schema, link: str) -> tuple[MeanModel, Ar
 
 def _category_totals(block: OrdinalBlock, sizes: list[int]) -> tuple[Array, ...]:
     """The number of each response's empty cells, then the weight of each of its categories."""
-    totals = (np.bincount(y + 1, block.weights, size + 2)[1:] for y, size in zip(block.y, sizes, strict=True))
-    return (block.y < 0).sum(axis=1), *totals
+    totals = (np.bincount(y + 1, block.net_weights, size + 2)[1:] for y, size in zip(block.y, sizes, strict=True))
+    return ((block.y < 0) & (block.y >= 0).any(axis=0)).sum(axis=1), *totals
 
 
 def _columns(incomplete: list[int], block: OrdinalBlock) -> list[tuple[Array, Array | None]]:
-    return [(block.x[0], block.weight), *((block.x[j], block.weights * (block.y[j] >= 0)) for j in incomplete)]
+    weight = block.net_weights
+    return [(block.x[0], weight), *((block.x[j], weight * (block.y[j] >= 0)) for j in incomplete)]
 
 
 def _rotated(block: OrdinalBlock, overall: Basis, own: dict[int, Basis]) -> OrdinalBlock:
     def working(j: int, basis: Basis) -> Array:
         return basis.rotation.T @ (block.x[j] - basis.shift[:, None])
 
-    common = working(0, overall)
-    return replace(block, x=[working(j, own[j]) * (y >= 0) if j in own else common for j, y in enumerate(block.y)])
+    common, cells = working(0, overall), (block.y >= 0) | block.planned
+    return replace(block, x=[working(j, own[j]) * at if j in own else common for j, at in enumerate(cells)])
 
 
 def structure_of(blocks: Blocks, schema: Schema, corr: str, lost: int) -> Structure | None:

@@ -40,11 +40,14 @@ class Structure:
         return REPAIRED if sum(self.sizes) == 1 else 0.05
 
     def products(self, block: PaddedBlock, values: Array) -> Array:
-        """Sums of products of (component, rows) values, over whatever pairs `estimate` needs."""
+        """Sums of products of (component, rows) values, over whatever pairs `estimate` needs.
+
+        Under dropout, two waves of a subject have the later one's weight, and two members the product of theirs.
+        """
         raise NotImplementedError
 
     def sums(self, block: PaddedBlock, white: Whitening) -> tuple[Any, ...]:
-        return (self.products(block, white.residual * np.sqrt(block.weights)),)
+        return (self.products(block, white.residual * (white.seen * np.sqrt(block.weights))),)
 
     def pairs(self, block: PaddedBlock) -> tuple[Array, Array]:
         """The number and the weight of the pairs behind `products`."""
@@ -91,11 +94,15 @@ class Blockwise(Structure):
 
     def products(self, block: PaddedBlock, values: Array) -> Array:
         """(own or two members, slot, slot, component, component)."""
-        spread, width, d = block.padded(values).reshape(-1, len(block.subjects)).T, block.width, len(values)
-        parts = [spread.T @ spread]
+        width, d = block.width, len(values)
+        spread = weighted = block.padded(values).reshape(-1, len(block.subjects)).T
+        if block.inverse is not None:
+            weighted = block.padded(values * block.inverse).reshape(-1, len(block.subjects)).T
+        own, slot = weighted.T @ spread, np.tile(np.arange(width), d)
+        parts = [np.where(slot[:, None] >= slot, own, own.T)]
         if self.n_members > 1:
-            totals = block.by_home(spread)
-            parts.append(totals.T @ totals - parts[0])
+            totals = block.by_home(weighted)
+            parts.append(totals.T @ totals - (own if weighted is spread else weighted.T @ weighted))
         out = np.zeros((len(parts), self.n_slots, self.n_slots, d, d))
         out[:, :width, :width] = np.reshape(parts, (-1, d, width, d, width)).transpose(0, 2, 4, 1, 3)
         return out

@@ -16,20 +16,23 @@ class Whitening:
     """Some rows' margins, and the symmetric inverse root of the correlation C left once each response is whitened.
 
     A symmetric root makes the fit indifferent to the order of the responses. `y` is (response, rows), with −1 for an
-    empty cell, whose components are zero in every result.
+    empty cell, whose components are zero in every result. If `planned`, V spans that cell too, and its residual is 0.
     """
 
-    def __init__(self, margins: list[Margin], y: Array, association: Association | None, z: Array) -> None:
-        self.margins, self.y = margins, y
+    def __init__(
+        self, margins: list[Margin], y: Array, association: Association | None, z: Array, planned: bool = False
+    ) -> None:
+        self.margins, self.y, self.cells = margins, y, (y >= 0) | planned
         sizes = [len(margin.eta) for margin in margins]
         self.parts = spans(sizes)
         self.seen = np.repeat(y >= 0, sizes, axis=0)  # (component, rows)
+        self.spanned = np.repeat(self.cells, sizes, axis=0) if planned else self.seen
         self.vectors: Array | None = None  # (any, component, rows) those eigenvectors of C whose value may not be 1
         self.n_bounded = self.n_shrunk = 0
         if association is not None:
             values, self.vectors = _eigenpairs(self._between(association, z), sizes)
             shrink = (1 - LEAST_WITHIN) / np.maximum(-values.min(axis=0), 1 - LEAST_WITHIN)
-            self.n_shrunk = int((shrink < 1).sum())
+            self.n_shrunk = int(((shrink < 1) & self.seen.any(axis=0)).sum())
             self.roots = np.sqrt(1 + shrink * values)  # of the eigenvalues
 
     def _between(self, association: Association, z: Array) -> list[Array]:
@@ -38,28 +41,29 @@ class Whitening:
         out, bounded = [], np.zeros(self.y.shape[1], dtype=bool)
         for pair, (j, k) in enumerate(pairs(len(self.margins))):
             covariance, held = cut_covariance(association, pair, tails[j], tails[k], z)
-            both = (self.y[j] >= 0) & (self.y[k] >= 0)
+            both = self.cells[j] & self.cells[k]
             out.append(np.einsum("ajn,bjn->abn", np.einsum("ain,ijn->ajn", jumps[j], covariance * both), jumps[k]))
-            bounded |= held & both
+            bounded |= held & (self.y[j] >= 0) & (self.y[k] >= 0)
         self.n_bounded = int(bounded.sum())
         return out
 
     def mix(self, values: Array, inverse: bool = True) -> Array:
         """C^(−½), or C^½, times (component, rows) values that are whitened within each response."""
-        values = values * self.seen
+        values = values * self.spanned
         if self.vectors is None:
             return values
         along = np.einsum("ean,an->en", self.vectors, values) * ((1 / self.roots if inverse else self.roots) - 1)
-        return (values + np.einsum("ean,en->an", self.vectors, along)) * self.seen
+        return (values + np.einsum("ean,en->an", self.vectors, along)) * self.spanned
 
     @cached_property
     def residual(self) -> Array:
         """V^(−½) (Y − μ), (component, rows)."""
-        return self.mix(np.vstack([margin.residual(y) for margin, y in zip(self.margins, self.y, strict=True)]))
+        own = np.vstack([margin.residual(y) for margin, y in zip(self.margins, self.y, strict=True)])
+        return self.mix(own if self.spanned is self.seen else own * self.seen)
 
     def slopes(self, j: int, factor: Array) -> Array:
         """`factor` times V^(−½) times the derivatives of μ by the predictors of response j."""
-        own, part = self.margins[j].slopes * (factor * (self.y[j] >= 0)), self.parts[j]
+        own, part = self.margins[j].slopes * (factor * self.cells[j]), self.parts[j]
         if self.vectors is None:
             out = np.zeros((len(self.seen), *own.shape[1:]))
         else:
