@@ -28,6 +28,7 @@ class _Flags(TypedDict, total=False):
     by_time: bool  # under a schedule, rows are ordered and told apart by their actual times, not by their waves
     on_schedule: list[str]  # the codings that see planned times in the time column
     cluster: Hashable | None  # the label of that column
+    own_codings: list[str]  # with a formula per response, the name of each one's coding; the first is MAIN
     weighted: bool  # fit had unequal sample_weight
 
 
@@ -47,6 +48,12 @@ class Schema(_Flags):
     by_response: bool  # the codings see one copy of each row per response
     grid: Grid
     target: Target
+
+
+def coding_name(schema: Schema, response: int | str) -> str:
+    """The name of the coding of a response's mean. The response is given by its position or its name."""
+    at = schema["target"]["names"].index(response) if isinstance(response, str) else response
+    return schema["own_codings"][at] if "own_codings" in schema else MAIN
 
 
 @dataclass(frozen=True)

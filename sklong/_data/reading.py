@@ -1,6 +1,6 @@
 """Building the panel to fit on."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,7 +44,7 @@ class Spec:
     owner: str
     subject: Any
     time: Any
-    formula: str | None
+    formula: Any  # text or None, or if `per_response` perhaps a dict
     fit_intercept: bool
     missing: str
     schedule: Any = None
@@ -56,6 +56,7 @@ class Spec:
     numbers: dict[str, Any] = field(default_factory=dict)  # role -> key or None
     formulas: dict[str, str | None] = field(default_factory=dict)  # further codings; None is left out
     by_response: bool = False  # formulas may name `response`; with no formula, each response has its own intercept
+    per_response: bool = False  # each response may have a formula of its own
     household: Any = None
     cluster: Any = None
     across_subjects: bool = False  # the dependence also ties the subjects of a cluster together
@@ -76,6 +77,8 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     outcomes = targets.without_blanks(targets.as_outcomes(y, frame), missing_y, spec.categories)
     if not spec.several:
         targets.check_single(y, outcomes, spec.owner)
+    spec, own_codings = _split_formula(spec, list(outcomes.columns))
+    means = own_codings or [MAIN]
     keys = {"subject": spec.subject, "time": spec.time, "household": spec.household, "cluster": spec.cluster}
     keys |= spec.numbers
     roles = {role: locate(frame, named, key, role) for role, key in keys.items() if key is not None}
@@ -131,9 +134,9 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         if spec.by_response:
             source = stacked_by_response(source, labels, target["names"])
         codings[name], columns[name] = fit_coding(
-            source, labels, formulas[name], name != MAIN or bool(spec.fit_intercept)
+            source, labels, formulas[name], name not in means or bool(spec.fit_intercept)
         )
-    if not codings[MAIN]["terms"]:
+    if not all(codings[name]["terms"] for name in means):
         raise ValueError(
             "The model has no term: X has no covariate, and there is no intercept. Set fit_intercept=True."
         )
@@ -159,6 +162,8 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         on_schedule=on_schedule,
         weighted=given is not None and bool(np.ptp(given[complete]) > 0),
     )
+    if own_codings:
+        schema["own_codings"] = own_codings
     panel = assemble(schema, frame, usable, order, columns, number_labels, subject, ids, wave)
     panel.y = targets.encode(target, outcomes)
     if order is not None:
@@ -188,6 +193,33 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         listed = np.ones(len(frame), dtype=bool) if weight is None else weight > 0
         panel.attrition = read_attrition(spec.dropout, frame, panel, subject, wave, listed, spec.dependence is not None)
     return panel
+
+
+def _split_formula(spec: Spec, responses: list[str]) -> tuple[Spec, list[str]]:
+    """Turn a formula per response into codings, and name each one's. Responses with the same formula share one."""
+    if not isinstance(spec.formula, Mapping):
+        return spec, []
+    if not spec.per_response:
+        raise ValueError(
+            f"{spec.owner} takes one formula, as text such as 'age * smoke'. A dict with a formula per response is for "
+            "TransitionClassifier and OrdinalGEEClassifier."
+        )
+    given = {str(name): formula for name, formula in spec.formula.items()}
+    if unknown := [name for name in given if name not in responses]:
+        raise ValueError(
+            f"formula names {listing(unknown)}, but the columns of y are {listing(responses)}. Give one formula under "
+            "the name of each."
+        )
+    if absent := [name for name in responses if name not in given]:
+        raise ValueError(f'formula has no entry for the response {listing(absent)}. Add one; "1" means no covariates.')
+    names: dict[str, str] = {}
+    for response in responses:
+        if not isinstance(formula := given[response], str):
+            raise ValueError(f"formula[{response!r}] must be text, such as 'age * smoke'; got {show(formula)}.")
+        names.setdefault(formula, f"formula[{response!r}]" if names else MAIN)
+    others = {name: formula for formula, name in names.items() if name != MAIN}
+    split = replace(spec, formula=given[responses[0]], formulas=others | spec.formulas)
+    return split, [names[given[response]] for response in responses]
 
 
 def _usable_rows(
