@@ -45,9 +45,9 @@ def report_repeats(counts: Array, subject: object, time: object) -> None:
         warn(f"{found} But they are exact copies, as after a faulty merge: drop the duplicates.", DataWarning)
     elif 10 * repeated < visits:
         warn(
-            f"{found} So few look like an accident: drop the duplicates or, if ids restart within sites, combine site "
-            "and id into one column.",
+            f"{found} So few look like an accident: drop the duplicates or, if ids restart within sites, name the site "
+            "in cluster=.",
             DataWarning,
         )
     else:
-        note(f"{found} If ids restart within sites, combine site and id into one column.")
+        note(f"{found} If ids restart within sites, name the site in cluster=.")

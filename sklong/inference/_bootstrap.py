@@ -13,9 +13,9 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from sklong._arrays import Array, run_rows, run_starts
 from sklong._data.frames import as_column, as_frame, column, locate, to_pandas, with_column
-from sklong._data.ids import id_ranks, read_ids
 from sklong._data.panel import MAIN
-from sklong._messages import check_number
+from sklong._data.ranks import row_ranks
+from sklong._messages import check_number, show
 from sklong._notes import warn
 from sklong._progress import progress
 from sklong._protocol import Model
@@ -24,6 +24,7 @@ from sklong._wrappers import fit_arguments, model_view
 from sklong.exceptions import InferenceWarning
 from sklong.inference._terms import left_out
 
+_ROLES = ("subject", "household", "cluster")  # from the narrowest to the widest
 _BATCH = 20  # resamples per task, so that the data travels to a worker less often
 
 
@@ -43,10 +44,10 @@ def bootstrap(
     random_state: Any = None,
     verbose: int = 0,
 ) -> Any:
-    """Resample whole subjects, or households, and fit the whole estimator again each time.
+    """Resample whole subjects, households or clusters, and fit the whole estimator again each time.
 
-    A subject drawn twice counts as two. A resample that cannot be fitted, does not converge or loses a term is left
-    out, with a warning that counts them.
+    The widest of these that the estimator names is drawn, and one drawn twice counts as two. A resample that cannot be
+    fitted, does not converge or loses a term is left out, with a warning that counts them.
 
     Parameters
     ----------
@@ -73,7 +74,8 @@ def bootstrap(
     -------
     table : DataFrame
         The columns of a summary's table: the full sample's estimate, the resamples' standard deviation, a normal test
-        from these two, and the percentile interval.
+        from these two, and the percentile interval. With clusters the test is by t, on clusters less coefficients.
+        The percentile interval has no such allowance, and tends to be too narrow with few clusters.
     samples : DataFrame
         One row per resample kept, if ``return_samples``.
 
@@ -99,24 +101,28 @@ def bootstrap(
         raise ValueError(
             "Resampling subjects would ignore the design's strata and PSUs. Use SurveyDesign(replicates=)."
         )
-    keys = {role: key for role in ("subject", "household") if (key := getattr(model.estimator, role, None)) is not None}
+    keys = {role: key for role in _ROLES if (key := getattr(model.estimator, role, None)) is not None}
     if rows is not X and not all(isinstance(key, str) for key in keys.values()):
-        raise ValueError("In a Pipeline, bootstrap needs the subject's name in X and not its position, or groups=.")
+        role = next(role for role, key in keys.items() if not isinstance(key, str))
+        other = ", or groups=" if role == "subject" else ""
+        raise ValueError(f"In a Pipeline, bootstrap needs the {role}'s name in X and not its position{other}.")
     labels = {role: locate(frame, named, key, role) for role, key in keys.items()}
-    ids = {role: column(frame, label) for role, label in labels.items()}
-    subject = _ranks(ids.get("subject", given.get("groups", pd.Series(np.arange(len(frame))))))
-    unit = _ranks(ids["household"]) if "household" in ids else subject
+    _refuse_ids_as_covariates(model, labels)
+    ids = {"subject": given.get("groups", pd.Series(np.arange(len(frame))))}
+    ids |= {role: column(frame, label) for role, label in labels.items()}
+    ranks, widest = {role: row_ranks(series, role) for role, series in ids.items()}, list(ids)[-1]
+    unit = ranks[widest]
 
     estimate = _as_series(model.params if statistic is None else statistic(fitted))
     if unit.max() < len(model.schema["codings"][MAIN]["terms"]):
-        raise ValueError("With no more subjects than coefficients, resamples are degenerate. Use more subjects.")
+        raise ValueError(f"With no more {widest}s than coefficients, resamples are degenerate. Use more {widest}s.")
     job = _Job(
         estimator,
         X,
         y if hasattr(y, "iloc") else np.asarray(y),
         given,
         labels,
-        subject,
+        ranks,
         unit,
         statistic,
         _levels(model),
@@ -137,14 +143,19 @@ def bootstrap(
     samples = pd.DataFrame(kept, columns=estimate.index)
     reference = model.scales.reference if statistic is None else 0.0
     errors = samples.std().where((samples != reference).any())  # none for what was left out or is fixed
-    table = tidy(estimate, errors, estimate.index, level, None, reference)
+    df = max(model.n_units - len(model.params) + len(job.left_out), 1) if widest == "cluster" else None
+    table = tidy(estimate, errors, estimate.index, level, df, reference)
     table["conf_low"], table["conf_high"] = np.quantile(kept, [0.5 - level / 2, 0.5 + level / 2], axis=0)
     return (table, samples) if return_samples else table
 
 
-def _ranks(series: pd.Series) -> Array:
-    codes, ids = read_ids(series)
-    return id_ranks(ids)[codes]
+def _refuse_ids_as_covariates(model: Model, labels: dict[str, Hashable]) -> None:
+    for role, label in labels.items():
+        if any(label in coding["levels"] for coding in model.schema["codings"].values()):
+            raise ValueError(
+                f"The {role} column {show(label)} is also a covariate, but each resample gives its {role}s new ids. "
+                "Leave it out of the formula, or put what it stands for in a column of its own."
+            )
 
 
 def _as_series(value: Any) -> pd.Series:
@@ -158,7 +169,7 @@ class _Job:
     y: Any
     arguments: dict[str, pd.Series]
     labels: dict[str, Hashable]  # of the id columns, by role
-    subject: Array
+    ranks: dict[str, Array]  # of each row's ids, by role
     unit: Array  # what is resampled
     statistic: Callable[[Any], Any] | None
     levels: dict[Any, Any]  # of the full sample
@@ -180,7 +191,7 @@ def _run(job: _Job, seeds: Array) -> list[pd.Series | str]:
 
 
 def _refit(job: _Job, rows: Array, copy: Array) -> pd.Series | str:
-    ids = {"household": copy, "subject": pd.factorize(copy * (job.subject.max() + 1) + job.subject[rows])[0]}
+    ids = {role: pd.factorize(copy * (rank.max() + 1) + rank[rows])[0] for role, rank in job.ranks.items()}
     X, y = (data.iloc[rows] if hasattr(data, "iloc") else data[rows] for data in (job.X, job.y))
     for role, label in job.labels.items():
         X = with_column(X, label, ids[role])

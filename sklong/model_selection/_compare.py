@@ -9,8 +9,7 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import UndefinedMetricWarning
 
 from sklong._arrays import Array
-from sklong._data.ids import id_ranks, read_ids
-from sklong._data.waves import fit_grid
+from sklong._data.schedule import fit_waves
 from sklong._messages import listing
 from sklong._notes import warn
 from sklong._results.table import nested_index
@@ -49,11 +48,12 @@ def compare(
     y : array-like of shape (n_rows,) or (n_rows, n_responses)
         Outcomes.
     cv : splitter, iterable of splits, or int
-        A number means that many folds of subjects.
+        A number means that many folds of subjects, or of whole clusters if an estimator names them.
     groups : array-like of shape (n_rows,), optional
-        For the splitter and any search's own splitter. By default the subjects that ``cv`` or an estimator names.
+        For the splitter and any search's own splitter. By default the clusters, or else the subjects, that ``cv`` or an
+        estimator names.
     by_wave : bool, default=False
-        Score each wave on its own.
+        Score each wave on its own. The waves are those of any ``schedule`` in ``cv`` or an estimator.
     n_jobs : int, optional
         Folds to fit in parallel, through joblib.
     random_state : int, default=0
@@ -65,9 +65,9 @@ def compare(
     -------
     DataFrame
         Indexed by model, response, prediction and, with ``by_wave``, wave. Classifiers have ``auroc``, its 95% interval
-        ``auroc_low`` and ``auroc_high`` (500 resamples of subjects, with the fits held fixed), ``log_loss``, ``brier``,
-        ``epcp`` and, with more than two classes, ``rps``. Regressors have ``r2`` and ``rmse``. ``n`` counts the
-        predictions scored.
+        ``auroc_low`` and ``auroc_high`` (500 resamples of subjects or clusters, with the fits held fixed),
+        ``log_loss``, ``brier``, ``epcp`` and, with more than two classes, ``rps``. Regressors have ``r2`` and ``rmse``.
+        ``n`` counts the predictions scored.
 
     Examples
     --------
@@ -82,16 +82,12 @@ def compare(
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError('estimators must be a dict from name to estimator, such as {"gee": GEEClassifier(...)}.')
     data = prepare(estimators, X, y, cv, groups)
-    subject = np.arange(len(data.outcomes))
-    if data.subjects is not None:
-        codes, ids = read_ids(data.subjects)
-        subject = id_ranks(ids)[codes]
-    subject = subject[data.tested]
-    parts: dict[tuple[Any, ...], Array] = {(): np.ones(len(subject), dtype=bool)}
+    unit = data.units[data.tested]
+    parts: dict[tuple[Any, ...], Array] = {(): np.ones(len(unit), dtype=bool)}
     if by_wave:
         if data.times is None:
             raise ValueError("by_wave needs times. Name the time column in the time= of cv or of an estimator.")
-        grid, wave = fit_grid(data.times)
+        grid, wave, _ = fit_waves(data.times, data.schedule)
         wave = wave[data.tested]
         parts = {(grid["labels"][t],): wave == t for t in np.unique(wave)}
 
@@ -99,7 +95,7 @@ def compare(
     for key, forecast in out_of_fold(estimators, data, (MARGINAL, CONDITIONAL), n_jobs, verbose).items():
         for label, part in parts.items():
             scored = part & forecast.known
-            rows[key + label] = _scores(forecast.take(scored), subject[scored], random_state)
+            rows[key + label] = _scores(forecast.take(scored), unit[scored], random_state)
     if undefined := [key for key, row in rows.items() if np.isnan(row.get("auroc", row.get("r2", np.nan)))]:
         warn(
             f"The outcome does not vary in {listing(undefined, 2)}, so its AUROC or R² is NaN.", UndefinedMetricWarning
@@ -109,24 +105,24 @@ def compare(
     return table[[name for name in _COLUMNS if name in table]]
 
 
-def _scores(forecast: Forecast, subject: Array, random_state: int | None) -> dict[str, float]:
-    weight = np.ones(len(subject))
-    if not len(subject):
+def _scores(forecast: Forecast, unit: Array, random_state: int | None) -> dict[str, float]:
+    weight = np.ones(len(unit))
+    if not len(unit):
         return {"n": 0}
     if forecast.classes is None:
         rmse = np.sqrt(_measures.mean_squared_error(forecast, weight))
-        return {"r2": _measures.r2(forecast, weight), "rmse": rmse, "n": len(subject)}
+        return {"r2": _measures.r2(forecast, weight), "rmse": rmse, "n": len(unit)}
     area = _measures.auroc_by_weights(forecast)
-    labels, subject = np.unique(subject, return_inverse=True)
+    labels, unit = np.unique(unit, return_inverse=True)
     rng, size = np.random.default_rng(random_state), len(labels)
     areas = np.array(
-        [area(np.bincount(rng.integers(size, size=size), minlength=size)[subject]) for _ in range(_RESAMPLES)]
+        [area(np.bincount(rng.integers(size, size=size), minlength=size)[unit]) for _ in range(_RESAMPLES)]
     )
     areas = areas[~np.isnan(areas)]
     low, high = np.quantile(areas, [0.025, 0.975]) if len(areas) else (np.nan, np.nan)
     names = ["log_loss", "brier", "epcp"] + ["rps"] * (len(forecast.classes) > 2)
     others = {name: getattr(_measures, name)(forecast, weight) for name in names}
-    return {"auroc": area(weight), "auroc_low": low, "auroc_high": high, **others, "n": len(subject)}
+    return {"auroc": area(weight), "auroc_low": low, "auroc_high": high, **others, "n": len(unit)}
 
 
 def cross_val_proba(

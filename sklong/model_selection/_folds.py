@@ -1,12 +1,13 @@
 """Out-of-fold forecasts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, check_cv
 from sklearn.pipeline import Pipeline
@@ -15,8 +16,10 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklong._arrays import Array
 from sklong._data import targets
 from sklong._data.frames import as_column, as_frame, column, has, to_pandas
+from sklong._data.ranks import row_ranks
+from sklong._messages import count
 from sklong._progress import progress
-from sklong._wrappers import fit_arguments, innermost, is_joint, takes_groups, unwrap
+from sklong._wrappers import fit_arguments, innermost, is_joint, is_search, takes_groups, unwrap
 from sklong.metrics._forecasts import Forecast, class_order, forecasts, has_conditional, merged_classes
 
 MARGINAL, CONDITIONAL = "marginal", "conditional"
@@ -27,14 +30,24 @@ class Data:
     X: Any
     outcomes: pd.DataFrame
     groups: Array | None  # as given, or else the subjects
+    held_out: Array | None  # the groups for a splitter: as given, or else the clusters, or else the subjects
     subjects: pd.Series | None
+    clusters: pd.Series | None
     times: pd.Series | None
+    schedule: Any
     splits: list[tuple[Array, Array]]
 
     @property
     def tested(self) -> Array:
         """The rows that pooled forecasts are for."""
         return np.concatenate([test for _, test in self.splits])
+
+    @property
+    def units(self) -> Array:
+        """Each row's independent unit: its cluster, or else its subject, or else itself."""
+        if self.clusters is not None:
+            return row_ranks(self.clusters, "cluster")
+        return np.arange(len(self.outcomes)) if self.subjects is None else row_ranks(self.subjects)
 
 
 def prepare(estimators: Mapping[Any, Any], X: Any, y: Any, cv: Any, groups: Any) -> Data:
@@ -46,13 +59,37 @@ def prepare(estimators: Mapping[Any, Any], X: Any, y: Any, cv: Any, groups: Any)
     subjects = _find_key("subject", frame, cv, estimators)
     subjects = given if subjects is None else subjects
     by = subjects if given is None else given
-    groups = None if by is None else by.to_numpy()
-    if isinstance(cv, Integral) and groups is not None:
+    groups = held_out = None if by is None else by.to_numpy()
+    if (clusters := _find_key("cluster", frame, cv, estimators)) is not None:
+        cluster = row_ranks(clusters, "cluster")
+        if given is None and subjects is not None:
+            groups = row_ranks(subjects, within=cluster)
+        if given is None or (isinstance(cv, Integral) and row_ranks(given, within=cluster).max() > cluster.max()):
+            held_out = cluster  # also in place of groups that would split a cluster
+        if isinstance(cv, Integral) and int(cv) > cluster.max() + 1:
+            raise ValueError(f"cv={cv} is more than the {count(int(cluster.max()) + 1, 'cluster')}. Lower it.")
+    times, schedule = _find_key("time", frame, cv, estimators), _find_schedule(cv, estimators)
+    if isinstance(cv, Integral) and held_out is not None:
         cv = GroupKFold(int(cv))
     splitter = check_cv(cv)
     wanted = given is not None or takes_groups(splitter)
-    splits = list(splitter.split(X, outcomes.iloc[:, 0], groups if wanted else None))
-    return Data(X, outcomes, groups, subjects, _find_key("time", frame, cv, estimators), splits)
+    splits = list(splitter.split(X, outcomes.iloc[:, 0], held_out if wanted else None))
+    return Data(X, outcomes, groups, held_out, subjects, clusters, times, schedule, splits)
+
+
+def _layers(estimator: Any) -> Iterator[Any]:
+    """An estimator, and those that it wraps, from the outside in."""
+    while estimator is not None:
+        yield estimator
+        estimator = estimator.steps[-1][1] if isinstance(estimator, Pipeline) else getattr(estimator, "estimator", None)
+
+
+def _find_schedule(cv: Any, estimators: Mapping[Any, Any]) -> Any:
+    """The first schedule given for the first time column named."""
+    owners = [layer for owner in (cv, *estimators.values()) for layer in _layers(owner)]
+    timed = [owner for owner in owners if getattr(owner, "time", None) is not None]
+    schedules = (getattr(owner, "schedule", None) for owner in timed if owner.time == timed[0].time)
+    return next((schedule for schedule in schedules if schedule is not None), None)
 
 
 def _find_key(role: str, frame: pd.DataFrame, cv: Any, estimators: Mapping[Any, Any]) -> pd.Series | None:
@@ -79,8 +116,9 @@ def out_of_fold(
     tasks = []
     for name, estimator in estimators.items():
         joint = is_joint(estimator) and len(responses) > 1
+        groups = (data.held_out if _only_splits_by_groups(estimator) else data.groups, data.groups)
         for y in [data.outcomes] if joint else [data.outcomes[response] for response in responses]:
-            tasks += [(name, (estimator, data.X, y, data.groups, *split, kinds)) for split in data.splits]
+            tasks += [(name, (estimator, data.X, y, *groups, *split, kinds)) for split in data.splits]
     results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(_one_fold)(*task) for _, task in tasks)
     parts: dict[tuple[Any, str, str], list[Forecast]] = {}
     for (name, _), result in zip(tasks, progress(results, len(tasks), "Folds", verbose), strict=True):
@@ -94,11 +132,24 @@ def out_of_fold(
     }
 
 
+def _only_splits_by_groups(estimator: Any) -> bool:
+    """Whether the groups given to fit reach a search's splitter, and no model that would take them for subjects."""
+    routed = get_config()["enable_metadata_routing"] and getattr(innermost(estimator), "subject", "") is None
+    return any(map(is_search, _layers(estimator))) and not routed
+
+
 def _one_fold(
-    estimator: Any, X: Any, y: Any, groups: Array | None, train: Array, test: Array, kinds: tuple[str, ...]
+    estimator: Any,
+    X: Any,
+    y: Any,
+    for_fit: Array | None,
+    groups: Array | None,
+    train: Array,
+    test: Array,
+    kinds: tuple[str, ...],
 ) -> list[tuple[str, Forecast]]:
     X_train, X_test = (X.iloc[rows] if hasattr(X, "iloc") else X[rows] for rows in (train, test))
-    arguments = {} if groups is None else fit_arguments(estimator, groups=groups[train])
+    arguments = {} if for_fit is None else fit_arguments(estimator, groups=for_fit[train])
     fitted = clone(estimator).fit(X_train, y.iloc[train], **arguments)
     both = len(kinds) > 1
     return [

@@ -10,9 +10,10 @@ from sklearn.utils import check_random_state
 
 from sklong._arrays import Array
 from sklong._data.attendance import warn_stray_times
-from sklong._data.frames import as_frame, locate
-from sklong._data.ids import id_ranks, read_ids, refuse_empty
+from sklong._data.frames import as_frame, column, locate
+from sklong._data.ids import refuse_empty
 from sklong._data.keys import key_column
+from sklong._data.ranks import row_ranks
 from sklong._data.schedule import fit_waves
 from sklong._messages import check_choice, check_number, count
 from sklong._public import public
@@ -34,6 +35,9 @@ class GroupTimeSplit(Stored, BaseCrossValidator):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. Subjects are then held out in whole clusters, and
+        ids may repeat between clusters.
     holdout : {"future", "subjects", "both"}, default="future"
         Train on earlier waves, on other subjects, or on other subjects' earlier waves. The test waves are the last
         ``n_splits * test_size``, in order.
@@ -44,7 +48,7 @@ class GroupTimeSplit(Stored, BaseCrossValidator):
     max_train_size : int, optional
         The most waves to train on, counting back from the gap.
     shuffle : bool, default=False
-        Deal subjects to folds at random, instead of in the order of their ids.
+        Deal subjects, or clusters, to folds at random, instead of in the order of their ids.
     random_state : int, optional
         The seed for ``shuffle``.
 
@@ -68,6 +72,7 @@ class GroupTimeSplit(Stored, BaseCrossValidator):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         holdout: str = "future",
         gap: int = 0,
         test_size: int = 1,
@@ -79,6 +84,7 @@ class GroupTimeSplit(Stored, BaseCrossValidator):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.holdout = holdout
         self.gap = gap
         self.test_size = test_size
@@ -99,11 +105,16 @@ class GroupTimeSplit(Stored, BaseCrossValidator):
         if self.max_train_size is not None:
             check_number("max_train_size", self.max_train_size, 1, whole=True)
         frame, named = as_frame(X)
-        keys = {role: key for role, key in (("subject", self.subject), ("time", self.time)) if key is not None}
-        labels = {role: locate(frame, named, key, role) for role, key in keys.items()}
+        keys = {"subject": self.subject, "time": self.time, "cluster": self.cluster}
+        labels = {role: locate(frame, named, key, role) for role, key in keys.items() if key is not None}
 
         subjects = key_column(frame, labels.get("subject"), groups, "groups")
-        fold = None if self.holdout == "future" else self._folds(subjects)
+        units, unit = subjects, "subject"
+        if "cluster" in labels:
+            units, unit = column(frame, labels["cluster"]), "cluster"
+            if subjects is not None:
+                subjects = pd.Series(row_ranks(subjects, within=row_ranks(units, unit)))
+        fold = None if self.holdout == "future" else self._folds(units, unit)
         wave = None
         if self.holdout != "subjects":
             wave = self._waves(key_column(frame, labels.get("time"), None, "time"), subjects)
@@ -123,18 +134,17 @@ class GroupTimeSplit(Stored, BaseCrossValidator):
                 )
             yield np.flatnonzero(train), np.flatnonzero(test)
 
-    def _folds(self, series: pd.Series | None) -> Array:
+    def _folds(self, series: pd.Series | None, unit: str) -> Array:
         if series is None:
             raise ValueError(
                 f"holdout={self.holdout!r} needs subjects. Name the id column in subject=, or pass groups."
             )
-        codes, ids = read_ids(series)
-        if len(ids) < self.n_splits:
-            raise ValueError(f"n_splits={self.n_splits} is more than the {count(len(ids), 'subject')}. Lower it.")
-        rank = id_ranks(ids)
+        rank = row_ranks(series, unit)
+        if (n_units := int(rank.max()) + 1) < self.n_splits:
+            raise ValueError(f"n_splits={self.n_splits} is more than the {count(n_units, unit)}. Lower it.")
         if self.shuffle:
-            rank = check_random_state(self.random_state).permutation(len(ids))[rank]
-        return (rank % self.n_splits)[codes]
+            rank = check_random_state(self.random_state).permutation(n_units)[rank]
+        return rank % self.n_splits
 
     def _waves(self, series: pd.Series | None, subjects: pd.Series | None) -> Array:
         if series is None:

@@ -7,8 +7,9 @@ import pandas as pd
 
 from sklong._arrays import Array
 from sklong._data.frames import as_frame, column, locate
-from sklong._data.ids import id_ranks, read_ids
-from sklong._data.waves import fit_grid
+from sklong._data.keys import positions_within
+from sklong._data.ranks import row_ranks
+from sklong._data.schedule import fit_waves
 from sklong._public import public
 from sklong._wrappers import is_search
 from sklong.model_selection._folds import prepare
@@ -27,7 +28,7 @@ class FoldsDisplay:
     roles : ndarray of shape (n_folds, n_subjects, n_waves)
         0 where there is no row, 1 for an unused row, 2 for training and 3 for test.
     subjects, waves : Index
-        Their labels.
+        Their labels. With clusters, a subject's is a (cluster, subject) pair.
 
     Attributes
     ----------
@@ -64,7 +65,8 @@ class FoldsDisplay:
     ) -> "FoldsDisplay":
         """Plot the folds of a splitter, or of a search's ``cv``, for the subjects with the lowest ids.
 
-        ``subject`` and ``time`` name columns of X, where neither the splitter nor the search's estimator does.
+        ``subject`` and ``time`` name columns of X, where neither the splitter nor the search's estimator does. Their
+        ``cluster`` and ``schedule`` apply. With clusters, the lowest ids are taken from each in turn.
         """
         pyplot()
         (frame, named), search = as_frame(X), is_search(estimator)
@@ -75,17 +77,17 @@ class FoldsDisplay:
         subjects, times = given.get("subject", data.subjects), given.get("time", data.times)
         if subjects is None or times is None:
             raise ValueError("The plot needs subjects and times. Name their columns in subject= and time=.")
-        (codes, ids), (grid, wave) = read_ids(subjects), fit_grid(times)
+        same_times = data.times is not None and data.times.name == times.name
+        grid, wave, _ = fit_waves(times, data.schedule if same_times else None)
         if len(grid["times"]) > MAX_WAVES:
             raise ValueError(f"There are {len(grid['times']):,} waves, and the limit for this plot is {MAX_WAVES}.")
-        rank = id_ranks(ids)
-        shown = rank[codes] < max_subjects
-        roles = np.zeros((len(data.splits), min(len(ids), max_subjects), len(grid["times"])), dtype=int)
+        line, labels = _lines(subjects, data.clusters, max_subjects)
+        shown = line >= 0
+        roles = np.zeros((len(data.splits), len(labels), len(grid["times"])), dtype=int)
         for picture, (train, test) in zip(roles, data.splits, strict=True):
             role = np.ones(len(frame), dtype=int)
             role[train], role[test] = 2, 3
-            picture[rank[codes][shown], wave[shown]] = role[shown]
-        labels = pd.Index(ids[np.argsort(rank)[:max_subjects]], name=subjects.name)
+            picture[line[shown], wave[shown]] = role[shown]
         return cls(roles, labels, grid["labels"].rename(grid["name"])).plot(ax)
 
     def plot(self, ax: Any = None) -> "FoldsDisplay":
@@ -99,8 +101,22 @@ class FoldsDisplay:
             panel.imshow(picture, cmap=colours, vmin=-0.5, vmax=3.5, aspect="auto", interpolation="nearest")
             panel.set(title=f"Fold {number}", xlabel=plain(self.waves.name or "wave"), yticks=[])
             label_ticks(panel.xaxis, self.waves, most=4)
-        label_ticks(axes[0].yaxis, self.subjects)
-        axes[0].set_ylabel(plain(self.subjects.name or "subject"))
+        paired = isinstance(self.subjects, pd.MultiIndex)
+        label_ticks(axes[0].yaxis, [f"{a}, {b}" for a, b in self.subjects] if paired else self.subjects)
+        axes[0].set_ylabel(plain(", ".join(str(name or "subject") for name in self.subjects.names)))
         patches = [Patch(facecolor=colour, edgecolor="0.5", label=name) for name, colour in _ROLES.items()]
         axes[-1].legend(handles=patches[::-1], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return self
+
+
+def _lines(subjects: pd.Series, clusters: pd.Series | None, most: int) -> tuple[Array, pd.Index]:
+    """Each row's line in the picture, or -1, and the lines' labels."""
+    cluster = np.zeros(len(subjects), dtype=int) if clusters is None else row_ranks(clusters, "cluster")
+    rank = row_ranks(subjects, within=cluster)
+    first = np.unique(rank, return_index=True)[1]
+    chosen = np.sort(np.argsort(positions_within(cluster[first]), kind="stable")[:most])
+    line, ids = pd.Index(chosen).get_indexer(pd.Index(rank)), subjects.to_numpy()[first[chosen]]
+    if clusters is None:
+        return line, pd.Index(ids, name=subjects.name)
+    names = [clusters.name, subjects.name]
+    return line, pd.MultiIndex.from_arrays([clusters.to_numpy()[first[chosen]], ids], names=names)

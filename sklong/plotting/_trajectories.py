@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklong._data.ids import read_ids
+from sklong._data.frames import column
 from sklong._data.keys import positions_within
 from sklong._data.new_rows import conform, new_keys
+from sklong._data.ranks import row_ranks
 from sklong._data.waves import read_times
 from sklong._messages import listing
 from sklong._public import public
@@ -26,7 +27,7 @@ class TrajectoriesDisplay:
     ----------
     table : DataFrame
         Columns ``subject``, ``time`` (as written), ``position`` (on the axis), ``observed``, ``marginal`` and perhaps
-        ``conditional``.
+        ``conditional`` and ``cluster``.
     label : str, optional
         The label of the vertical axis.
 
@@ -66,42 +67,52 @@ class TrajectoriesDisplay:
     ) -> "TrajectoriesDisplay":
         """Plot a list of ids or, for a number, that many subjects spread from the lowest mean outcome to the highest.
 
-        ``response`` picks a column of y, and ``pos_label`` the class that is the event.
+        ``response`` picks a column of y, and ``pos_label`` the class that is the event. With clusters, an id
+        that several of them use is given as a (cluster, subject) pair.
         """
         pyplot()
         found = both_forecasts(estimator, X, y, response, groups, time)
         outer, rows = unwrap(estimator, X)
         model, rows = model_view(getattr(outer, "estimators_", [outer])[0], rows)
         schema = model.schema
-        ids, times = new_keys(schema, conform(schema["columns"], schema["named"], schema["owner"], rows), groups, time)
+        frame = conform(schema["columns"], schema["named"], schema["owner"], rows)
+        ids, times = new_keys(schema, frame, groups, time)
         if ids is None:
             raise ValueError("Trajectories need subjects. Name the id column in the estimator's subject=.")
-        position = positions_within(read_ids(ids)[0]) if times is None else read_times(schema["grid"], times)
+        clusters = None if schema.get("cluster") is None else column(frame, schema["cluster"])
+        rank = row_ranks(ids, within=None if clusters is None else row_ranks(clusters, "cluster"))
+        position = positions_within(rank) if times is None else read_times(schema["grid"], times)
         events = {kind: of_event(forecast, pos_label) for kind, forecast in found.items()}
         observed, _, label = events["marginal"]
         columns = {"subject": ids.array, "time": position if times is None else times.array, "position": position}
         table = pd.DataFrame(columns | {"observed": observed} | {kind: event[1] for kind, event in events.items()})
-        means = table.groupby("subject", observed=True)["observed"].mean().sort_values(kind="stable")
+        if clusters is not None:
+            table.insert(0, "cluster", clusters.array)
+        by_subject = table.groupby(_keys(table), observed=True)
+        means = by_subject["observed"].mean().sort_values(kind="stable")
         ranked, distinct = means.index, means.drop_duplicates().index
-        if np.ndim(subjects) == 0:
+        if not np.iterable(subjects):
             pool = distinct if len(distinct) >= subjects else ranked
             subjects = pool[np.unique(np.linspace(0, len(pool) - 1, subjects).round().astype(int))]
+        elif clusters is not None:
+            subjects = [_as_pair(subject, ranked) for subject in subjects]
         if absent := [subject for subject in subjects if subject not in ranked]:
             raise ValueError(f"subjects names {listing(absent)}, but the ids in X are like {listing(ranked, 3)}.")
         if not 0 < len(subjects) <= MAX_SUBJECTS:
             raise ValueError(f"subjects must pick from 1 to {MAX_SUBJECTS} subjects; got {len(subjects)}.")
-        parts = [table[table["subject"] == subject].sort_values("position") for subject in subjects]
+        parts = [by_subject.get_group(subject).sort_values("position") for subject in subjects]
         return cls(pd.concat(parts, ignore_index=True), label=label).plot(ax)
 
     def plot(self, ax: Any = None) -> "TrajectoriesDisplay":
         """Draw on one Axes per subject, within one, or on a new figure."""
-        subjects = self.table.groupby("subject", sort=False, observed=True)
+        subjects = self.table.groupby(_keys(self.table), sort=False, observed=True)
         axes = axes_for(self, ax, (1 + 2.5 * subjects.ngroups, 3.3), subjects.ngroups)
         for panel, (subject, rows) in zip(axes, subjects, strict=True):
             panel.plot(rows["position"], rows["observed"], "o", color="0.2", label="observed")
             for name in rows.columns.intersection(list(COLOURS)):
                 panel.plot(rows["position"], rows[name], ".-", color=COLOURS[name], label=name)
-            panel.set_title(f"Subject {plain(subject)}")
+            who = f"{subject[1]} in {subject[0]}" if "cluster" in self.table else subject
+            panel.set_title(f"Subject {plain(who)}")
             label_ticks(panel.xaxis, rows["time"].tolist(), rows["position"], most=5)
         limits = min(panel.get_ylim()[0] for panel in axes), max(panel.get_ylim()[1] for panel in axes)
         for panel in axes:
@@ -109,3 +120,20 @@ class TrajectoriesDisplay:
         axes[0].set_ylabel(plain(self.label or ""))
         axes[0].legend(fontsize="small")
         return self
+
+
+def _keys(table: pd.DataFrame) -> Any:
+    return ["cluster", "subject"] if "cluster" in table else "subject"
+
+
+def _as_pair(subject: Any, pairs: pd.Index) -> Any:
+    """A subject with its cluster, which may be left out if no other cluster has that id."""
+    if isinstance(subject, tuple | list):
+        return tuple(subject)
+    found = pairs[pairs.get_level_values(1) == subject].tolist()
+    if len(found) > 1:
+        raise ValueError(
+            f"subjects names {listing([subject])}, an id that {len(found)} clusters use. Give (cluster, subject) "
+            f"pairs, such as [{found[0]!r}]."
+        )
+    return found[0] if found else (None, subject)

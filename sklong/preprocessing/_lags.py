@@ -30,6 +30,9 @@ class LagFeatures(TableTransformer):
     schedule : list, optional
         The planned times, in the units of ``time``. Each row belongs to the nearest, and these are the waves, attended
         or not. By default every distinct time is a wave.
+    cluster : str or int, optional
+        A column or index level above the subject, such as a clinic. A subject is a (cluster, subject) pair, so ids may
+        repeat between clusters.
     columns : list of str, optional
         The columns to lag. By default all but the keys.
     lags : int or list of int, default=1
@@ -54,6 +57,7 @@ class LagFeatures(TableTransformer):
         subject: Any = None,
         time: Any = None,
         schedule: Any = None,
+        cluster: Any = None,
         columns: Any = None,
         lags: Any = 1,
         fill_value: Any = None,
@@ -62,6 +66,7 @@ class LagFeatures(TableTransformer):
         self.subject = subject
         self.time = time
         self.schedule = schedule
+        self.cluster = cluster
         self.columns = columns
         self.lags = lags
         self.fill_value = fill_value
@@ -73,7 +78,7 @@ class LagFeatures(TableTransformer):
         lags = list(self.lags) if np.iterable(self.lags) else [self.lags]
         for lag in lags:
             check_number("lags", lag, 1, whole=True)
-        frame, chosen = self._read_training(X, {"subject": self.subject, "time": self.time})
+        frame, chosen = self._read_training(X, {"subject": self.subject, "time": self.time, "cluster": self.cluster})
         spec = Spec(
             type(self).__name__,
             self.subject,
@@ -83,6 +88,7 @@ class LagFeatures(TableTransformer):
             "raise",
             self.schedule,
             lagged=True,
+            cluster=self.cluster,
             dependence="LagFeatures",
         )
         panel = read_training(spec, X, np.zeros(len(frame)))
