@@ -88,6 +88,7 @@ class Model(Forecaster):
     residuals: Callable[["Panel"], tuple[Array, Array]]  # and their standard deviations at unit scale
     quasi_likelihood: Callable[["Panel", "Fit"], QuasiLikelihood]
     state: Mapping[str, Any]  # the method's own, for a tool made for that method
+    prepare: Callable[[Any], Any] | None = None  # of a stand-in for Pipelines: from X to X as it reaches the model
 
     @property
     def std_errors(self) -> Array:

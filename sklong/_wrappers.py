@@ -84,7 +84,7 @@ def model_view(estimator: Any, X: Any = None) -> tuple[Model, Any]:
     final, X = unwrap(estimator, X)
     view = forecaster_view(final)
     if isinstance(view, Model):
-        return view, X
+        return view, X if X is None or view.prepare is None else view.prepare(X)
     if view is None:
         raise ValueError(
             f"This needs a fitted sklong estimator, alone or at the end of a Pipeline or search; got "

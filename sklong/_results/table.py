@@ -22,7 +22,7 @@ def critical_value(level: float, df: float | Array | None) -> Any:
 
 
 def tidy(
-    estimate: Any, std_error: Any, index: pd.Index, level: float, df: float | None, null: Any = 0.0
+    estimate: Any, std_error: Any, index: pd.Index, level: float, df: float | Array | None, null: Any = 0.0
 ) -> pd.DataFrame:
     """Wald tests against `null` and intervals, by t with `df` degrees of freedom or, for None, the normal."""
     estimate, std_error = np.asarray(estimate, dtype=float), np.asarray(std_error, dtype=float)
@@ -39,9 +39,9 @@ def sigma_distance(sigma: float, null: float) -> float:
     return (sigma**2 / (1 + sigma**2) - null * abs(null) / (1 + null**2)) * (1 + sigma**2) ** 2 / (2 * sigma)
 
 
-def tidy_sigma(sigma: float, error: float, weight: float, level: float) -> list[float]:
+def tidy_sigma(sigma: float, error: float, weight: float, level: float, df: float | None = None) -> list[float]:
     """A row of `tidy` for `weight` × σ, with the test and interval of the latent correlation σ² / (1 + σ²)."""
-    share = tidy([sigma**2 / (1 + sigma**2)], [2 * sigma * error / (1 + sigma**2) ** 2], pd.RangeIndex(1), level, None)
+    share = tidy([sigma**2 / (1 + sigma**2)], [2 * sigma * error / (1 + sigma**2) ** 2], pd.RangeIndex(1), level, df)
     *_, statistic, p_value, low, high = share.iloc[0]
     ends = np.clip([low, high], 0, 1)
     with np.errstate(divide="ignore"):

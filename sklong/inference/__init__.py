@@ -7,8 +7,10 @@ from sklong.inference._intervals import marginal_intervals
 from sklong.inference._likelihood import likelihood_ratio_test
 from sklong.inference._linear import contrast, wald_test
 from sklong.inference._moments import moment_test
+from sklong.inference._pool import PooledFit, pool
 
 __all__ = [
+    "PooledFit",
     "bootstrap",
     "contrast",
     "influence",
@@ -16,6 +18,7 @@ __all__ = [
     "marginal_effects",
     "marginal_intervals",
     "moment_test",
+    "pool",
     "qic",
     "residuals",
     "wald_test",

@@ -12,6 +12,7 @@ from sklong._notes import warn
 from sklong._protocol import Model
 from sklong.exceptions import InferenceWarning
 from sklong.inference._estimable import directions, moved_values, undetermined
+from sklong.inference._rubin import PooledModel
 
 _STEP = 1e-4  # standard errors
 ROUNDING = 1e-15  # of a stored covariance, on its correlation scale
@@ -63,6 +64,15 @@ def delta(model: Model, function: Callable[[Array], Array]) -> tuple[Array, Arra
         withheld = undetermined(model, null, moved_values(model, null, function, error))
         return np.where(withheld, np.nan, estimate), np.where(withheld, np.nan, error)
     return estimate, error
+
+
+def delta_df(model: Model, function: Callable[[Array], Array], error: Array) -> Any:
+    """The degrees of freedom that go with `delta`'s standard errors. Pooled results have their own for each."""
+    if not isinstance(model, PooledModel):
+        return model.df
+    params, steps = model.uncertain[0], _STEP * model.deviations
+    between = sum(((function(params + step) - function(params - step)) / (2 * _STEP)) ** 2 for step in steps)
+    return model.df_of_share(between / np.where(error > 0, error**2, np.inf))
 
 
 def outcome_names(model: Model) -> list[str]:

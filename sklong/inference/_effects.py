@@ -19,7 +19,7 @@ from sklong._protocol import Model
 from sklong._results.table import exponentiated, nested_index, tidy
 from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
-from sklong.inference._delta import delta, outcome_names, predicted, read_rows
+from sklong.inference._delta import delta, delta_df, outcome_names, predicted, read_rows
 from sklong.inference._estimable import unexplained
 
 Effect = Callable[[Array], Array]  # from parameters to (groups, outcomes)
@@ -103,18 +103,20 @@ def marginal_effects(
         given = variables if isinstance(variables, Mapping) else dict.fromkeys(_listed(variables))
         wanted = {locate(frame, named, key, "variables"): chosen for key, chosen in given.items()}
     labels: list[tuple[Any, ...]] = []
-    estimates, errors = [], []
+    estimates, errors, dfs = [], [], []
     for label, chosen in wanted.items():
         for name, effect in _effects(setting, model, column(frame, label), chosen, kind):
             estimate, error = delta(model, effect)
             labels += [(outcome, label, name, *key) for outcome in outcome_names(model) for key in cells]
             estimates.append(estimate.T.ravel())
             errors.append(error.T.ravel())
+            dfs.append(np.broadcast_to(delta_df(model, effect, error), error.shape).T.ravel())
     if not labels:
         raise ValueError("There is no covariate that varies in X. Give values to compare, as variables={name: [a, b]}.")
     order = np.argsort([outcome_names(model).index(label[0]) for label in labels], kind="stable")
     index = nested_index([labels[at] for at in order], ["response", "variable", "effect", *by])
-    table = tidy(np.concatenate(estimates)[order], np.concatenate(errors)[order], index, level, model.df)
+    df = None if model.df is None else np.concatenate(dfs)[order]
+    table = tidy(np.concatenate(estimates)[order], np.concatenate(errors)[order], index, level, df)
     return exponentiated(table) if kind == "ratio" else table
 
 

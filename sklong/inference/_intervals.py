@@ -1,5 +1,6 @@
 """marginal_intervals."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from sklong._results.table import critical_value
 from sklong._structures.links import LINKS
 from sklong._wrappers import model_view
-from sklong.inference._delta import delta, outcome_names, predicted, read_rows
+from sklong.inference._delta import delta, delta_df, outcome_names, predicted, read_rows
 
 
 def marginal_intervals(
@@ -46,8 +47,9 @@ def marginal_intervals(
     [0.159, 0.017, 0.128, 0.194]
     """
     model, rows = model_view(estimator, X)
-    panel, quantile = read_rows(model, rows, groups, time), critical_value(level, model.df)
-    estimate, error = delta(model, lambda params: predicted(model, panel, params))
+    function = partial(predicted, model, read_rows(model, rows, groups, time))
+    estimate, error = delta(model, function)
+    quantile = critical_value(level, delta_df(model, function, error))
     name = model.link
     link = LINKS["identity" if name == "inverse" else name if name in LINKS else "logit"]
     with np.errstate(all="ignore"):

@@ -17,6 +17,7 @@ from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import ROUNDING, warn_rounding, warn_unconverged
 from sklong.inference._estimable import cause, directions, moved_combinations, undetermined, unexplained
+from sklong.inference._rubin import PooledModel
 from sklong.inference._terms import left_out, matching, terms_of
 
 
@@ -164,7 +165,7 @@ def wald_test(estimator: Any, terms: Any, value: Any = 0.0) -> pd.Series:
     -------
     Series
         ``statistic, df, df_denominator, p_value``. Where the summary uses t this is an F test; otherwise it is a
-        chi-square test, and ``df_denominator`` is infinite.
+        chi-square test, and ``df_denominator`` is infinite. For the result of `pool` it is the D1 test.
 
     Examples
     --------
@@ -194,6 +195,8 @@ def wald_test(estimator: Any, terms: Any, value: Any = 0.0) -> pd.Series:
             InferenceWarning,
         )
     _warn_reference(model, matrix, value)
+    if isinstance(model, PooledModel):
+        covariance = model.d1_covariance(matrix)
     distance = estimate - value
     for row, j in _lone_sigmas(model, matrix):
         weight, sigma = matrix[row, j], model.params.iloc[j]
@@ -257,6 +260,7 @@ def contrast(estimator: Any, weights: Any, *, level: float = 0.95, exponentiate:
     df: Any = None if model.df is None else np.array([model.df_for(row[None]) for row in matrix])
     table = tidy(estimate, np.sqrt(np.maximum(np.diag(covariance), 0)), index, level, df)
     for row, j in _lone_sigmas(model, matrix):
-        table.iloc[row] = tidy_sigma(model.params.iloc[j], model.std_errors[j], matrix[row, j], level)
+        own = df[row] if isinstance(model, PooledModel) else None
+        table.iloc[row] = tidy_sigma(model.params.iloc[j], model.std_errors[j], matrix[row, j], level, own)
     table.loc[withheld] = np.nan
     return _as_ratios(model, matrix, table) if exponentiate else table
