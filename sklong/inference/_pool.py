@@ -72,6 +72,8 @@ class PooledFit(Stored):
         The degrees of freedom without missing values: the fits' own, or else independent units less coefficients.
     n_imputations_ : int
         The number of fits.
+    waves_ : Index
+        The waves of the fits.
     converged_ : bool
         Whether all of them converged.
 
@@ -101,6 +103,7 @@ class PooledFit(Stored):
         self.df_ = pd.Series(view.df_of_share(share), index=index, name="df")
         self.fmi_ = (share + (1 - share) * 2 / (self.df_ + 3)).rename("fmi")
         self.df_complete_, self.n_imputations_, self.converged_ = view.df_complete, len(fits), view.converged
+        self.waves_ = models[0].estimator.waves_
 
     @property
     def design(self) -> Any:
@@ -139,7 +142,9 @@ class PooledFit(Stored):
             "likelihood": None,
             "state": {},
         }
+        # Whatever else a model can do with data belongs to one imputation, and is refused.
         shared = {field.name: getattr(first, field.name) for field in fields(Model)}
+        shared |= {name: _refuse_data for name, value in shared.items() if callable(value)}
         return PooledModel(
             **shared | pooled, within=within[:size, :size], deviations=deviations, df_complete=df_complete
         )
@@ -219,6 +224,13 @@ def _merged(notes: list[list[str]]) -> list[str]:
         prefix = "" if alike else f"In {count} of {len(notes)} fits, such as fits[{first}]: "
         merged += [prefix + text for at, text in found if at == first]
     return merged
+
+
+def _refuse_data(*_: Any) -> NoReturn:
+    raise ValueError(
+        "Pooled results have no data of their own, so they have no residuals, criteria or diagnostics. Find those for "
+        "each imputation's fit, with its own frame."
+    )
 
 
 def _refuse_predictions(*_: Any) -> NoReturn:

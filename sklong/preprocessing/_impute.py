@@ -9,9 +9,8 @@ import pandas as pd
 
 from sklong._arrays import Array
 from sklong._data.frames import as_frame, column, locate
-from sklong._data.ids import read_ids, refuse_empty
+from sklong._data.labels import is_text, warn_near_duplicates
 from sklong._data.values import codes_in, distinct
-from sklong._data.weights import per_group
 from sklong._messages import check_number, count, listing, show
 from sklong._notes import warn
 from sklong._progress import progress
@@ -96,6 +95,8 @@ def impute_panel(
     if len({subject, time, cluster}) < 3:
         raise ValueError("subject, time and cluster must name different columns.")
     by = [locate(frame, named, key, "by") for key in _listed(by)]
+    if time in by:
+        raise ValueError(f"by names the time column {show(time)}. Leave it out: each wave has its own equations.")
     wanted = list(frame.columns) if columns is None else [locate(frame, named, k, "columns") for k in _listed(columns)]
     if not wanted:
         raise ValueError("columns is empty. List the columns to impute, or leave it out to impute all.")
@@ -104,7 +105,7 @@ def impute_panel(
 
     visits = read_visits(frame, subject, time, cluster, schedule)
     found = {label: read_column(column(frame, label), visits) for label in labels if label != time}
-    members = _groups(frame, by, subject, visits)
+    members = _groups([found[label] for label in by], found[subject])
     incomplete = [label for label in found if label in wanted and (found[label].source < 0).any()]
     variables = [
         variable
@@ -114,7 +115,7 @@ def impute_panel(
     ]
     _check_size(variables)
     _warn_single_values([found[label] for label in found if label in wanted])
-    groups = [_group(name, at, variables, incomplete, visits) for name, at in members.items()] if incomplete else []
+    groups = [_group(name, at, variables, incomplete, visits) for name, at in members] if incomplete else []
     _warn_few_donors(groups, incomplete, visits)
 
     arrays = {label: column(frame, label).array for label in found}
@@ -148,32 +149,38 @@ def _generator(random_state: Any) -> np.random.Generator:
 
 def _own(array: Any) -> pd.Series:
     """Without pandas' guess at a better type for objects."""
-    return pd.Series(array, dtype=object if array.dtype == np.dtype(object) or str(array.dtype) == "object" else None)
+    return pd.Series(array, dtype=object if str(array.dtype) == "object" else None)
 
 
 def _take(array: Any, rows: Array) -> pd.Series:
     return _own(array.take(rows.ravel(), allow_fill=bool((rows < 0).any())))
 
 
-def _groups(frame: pd.DataFrame, by: list[Hashable], subject: Hashable, visits: Visits) -> dict[str, Array]:
-    """The subjects of each group, under the words that name it in a message."""
-    row = visits.rows.max(axis=1)  # one of each subject's
-    group = np.zeros(len(row), dtype=np.intp)
-    who = np.empty(len(frame), dtype=np.intp)
-    who[visits.rows[visits.rows >= 0]] = np.nonzero(visits.rows >= 0)[0]
-    for label in by:
-        series = column(frame, label)
-        refuse_empty(series, "by")
-        read_ids(series, "by")  # warns of two spellings of one group
-        codes, ids = codes_in(series, distinct(series)), column(frame, subject).to_numpy()[row]
-        cure = "by= takes groups of whole subjects, such as the arms of a trial."
-        own = per_group(series, codes, who, ids, "subject", f"The by column {show(label)}", cure)
-        group = np.unique(group * (codes.max() + 1) + own, return_inverse=True)[1]
-    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-    names = [", ".join(f"{label}={column(frame, label).iloc[row[at[0]]]}" for label in by) for at in members]
-    if len(set(names)) < len(names):
-        names = [f"{name} (group {k})" for k, name in enumerate(names, 1)]
-    return {f" with {name}" * bool(by): at for name, at in zip(names, members, strict=True)}
+def _groups(by: list[Column], ids: Column) -> list[tuple[str, Array]]:
+    """The words that name each group in a message, and its subjects."""
+    group = np.zeros(len(ids.source), dtype=np.intp)
+    for each in by:
+        what, source = f"The by column {show(each.series.name)}", each.source
+        levels = distinct(each.series)
+        codes = np.where(source < 0, -1, codes_in(each.series, levels)[source])
+        own = codes.max(axis=1)
+        for bad, fault in (
+            (own < 0, "is empty for"),
+            (((codes >= 0) & (codes != own[:, None])).any(1), "varies within"),
+        ):
+            if bad.any():
+                raise ValueError(
+                    f"{what} {fault} subject {show(ids.series.iloc[ids.source[np.argmax(bad), 0]])}. by= takes groups "
+                    "of whole subjects, such as the arms of a trial: give each subject one value, or leave it out."
+                )
+        if is_text(levels[0]):
+            warn_near_duplicates(levels, what)
+        group = np.unique(group * len(levels) + own, return_inverse=True)[1]
+    groups = []
+    for at in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
+        name = ", ".join(f"{each.series.name}={show(each.series.iloc[each.source[at[0], 0]])}" for each in by)
+        groups.append((f" with {name}" * bool(by), at))
+    return groups
 
 
 @dataclass(frozen=True)
@@ -242,6 +249,6 @@ def _warn_few_donors(groups: list[_Group], required: list[Hashable], visits: Vis
         warn(
             f"{place} is seen in {count(donors, 'subject')}{name}: too few to impute it well from the neighbouring "
             f"waves and the other columns.{others} Estimates may be biased and intervals too narrow. Leave out thinly "
-            f"attended waves, {'use fewer groups in by=, ' * bool(name)}or drop columns that the analysis does not need.",
+            f"attended waves, {'use fewer groups in by=, ' * bool(name)}or drop columns that you do not need.",
             DataWarning,
         )

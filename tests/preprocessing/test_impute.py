@@ -74,6 +74,12 @@ def test_row_order_and_place_of_keys_do_not_matter():
     assert not impute(df, by="arm", random_state=1)[0].equals(expected)
 
 
+def test_empty_rows_count_as_absent_ones():
+    df = absent(full().astype({"arm": float}))
+    padded = full()[["id", "t"]].join(df[["arm", "y"]])
+    assert_frame_equal(impute(padded, by="arm")[0], impute(df, by="arm")[0])
+
+
 def test_polars_and_complete_frames():
     pl = pytest.importorskip("polars")
     df = absent(full())
@@ -114,7 +120,7 @@ def test_a_nominal_column_has_no_order():
 
 @pytest.mark.parametrize("discrete", [False, True])
 def test_draws_carry_the_uncertainty_of_the_parameters(discrete):
-    """The mean of the imputed values must vary by σ² (1/donors + 1/recipients). A plain hot deck gives only the last."""
+    """The mean of the imputed values must vary by σ² (1/donors + 1/recipients). A hot deck gives only the last."""
     rng = np.random.default_rng(0)
     x = rng.integers(2, size=(600, 1)).astype(float) if discrete else rng.normal(size=(600, 1))
     noise = rng.normal(size=(200, 1))
@@ -166,6 +172,8 @@ def test_blank_text_is_imputed_and_progress_is_shown(capsys):
         (lambda d: full(3, 101), {}, "limit for impute_panel is 100"),
         (lambda d: full(3, 100).pipe(lambda f: f.assign(**{f"x{k}": f["y"] for k in range(20)})), {}, "wide form"),
         (lambda d: d, {"by": "y"}, "varies within subject"),
+        (lambda d: d.assign(arm=d["arm"].mask(d["id"] == 3)), {"by": "arm"}, "is empty for subject 3"),
+        (lambda d: d, {"by": "t"}, "by names the time column"),
         (lambda d: d, {"columns": ["why"]}, "neither a column"),
         (lambda d: d, {"columns": []}, "columns is empty"),
         (lambda d: d, {"n_imputations": 0}, "n_imputations"),
