@@ -24,7 +24,7 @@ def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
     ----------
     first, second : fitted estimators, Pipelines or searches
         Of one class with a likelihood (``MTREMClassifier`` or ``LogitNormalBinomial``), fitted to the same outcomes
-        without weights.
+        without weights, clusters, a survey design or a penalty.
 
     Returns
     -------
@@ -72,6 +72,14 @@ def _likelihood(model: Model) -> Mapping[str, Any]:
         raise ValueError(f"{model.name} has no likelihood. Use wald_test, or qic for GEE and QLS.")
     if model.likelihood["weighted"]:
         raise ValueError("Under sampling weights the likelihood ratio is not chi-square. Use wald_test.")
+    for name in ("design", "cluster"):
+        if getattr(model.estimator, name, None) is not None:
+            raise ValueError(
+                f"The likelihood treats subjects as independent, so with {name}= its ratio is not chi-square. Use "
+                "wald_test."
+            )
+    if getattr(model.estimator, "l2", 0):
+        raise ValueError("A fit with l2 above 0 does not maximise the likelihood. Refit with l2=0.")
     warn_unconverged(model)
     return model.likelihood
 

@@ -1,7 +1,7 @@
 """From a panel to blocks of whole subjects, and from their covariates to orthonormal working columns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -99,12 +99,18 @@ def _transition_columns(block: PanelBlock, waves: Array, kept: Array, after: tup
         yield z * terms[:, None], weight
 
 
-def orthonormalise(blocks: Blocks, waves: Array, intercepts: list[bool], n_transition_terms: int) -> list[Basis]:
+def orthonormalise(
+    blocks: Blocks, waves: Array, intercepts: list[bool], n_transition_terms: int, l2: float, inherited: bool
+) -> list[Basis]:
     """Rewrite the blocks in working columns. Returns the bases of β*, of β, and of each later group's α.
 
-    `waves` has the baseline's wave, and the first of each later group.
+    `waves` has the baseline's wave, and the first of each later group. Under a penalty collinear terms stay in, except
+    in α and in a baseline that has `inherited` its terms.
     """
-    bases = bases_over(blocks, partial(_marginal_columns, waves=waves), intercepts[:2])
+    marginal = partial(_marginal_columns, waves=waves)
+    bases = bases_over(blocks, marginal, intercepts[:2], l2)
+    if l2 and inherited:
+        bases[0] = _penalised(bases_over(blocks, marginal, intercepts[:2])[0], l2, intercepts[0])
     if len(waves) == 1:
         bases = bases[:1]
     else:
@@ -113,9 +119,14 @@ def orthonormalise(blocks: Blocks, waves: Array, intercepts: list[bool], n_trans
             columns = partial(_transition_columns, waves=waves, kept=kept, after=after)
             found = bases_over(blocks, columns, intercepts[2:] * len(kept))
             kept = kept & [basis.kept for basis in found]
-        bases += found
+        bases += [_penalised(basis, l2, False) for basis in found]  # the intercept of γ is the slope of an outcome
     blocks.rewrite(_rotated, waves, bases)
     return bases
+
+
+def _penalised(basis: Basis, l2: float, spare_first: bool) -> Basis:
+    back = basis.back[int(spare_first) :]
+    return replace(basis, ridge=l2 * back.T @ back)
 
 
 def _working(x: Array, basis: Basis) -> Array:

@@ -76,10 +76,15 @@ def _check_responses(panel: Panel, counts: Array, moves: Array) -> None:
                 )
 
 
+def inherits_baseline(panel: Panel, n_groups: int) -> bool:
+    """Whether the baseline model takes what terms it can from that of the later waves."""
+    return codings(panel)[0] != BASELINE and n_groups > 1
+
+
 def report_left_out(panel: Panel, bases: list[Basis], waves: list[str]) -> Array:
     """Say which coefficients are left out, and return the positions of the terms that make up the baseline model."""
     terms, kept = panel.columns[codings(panel)[0]].terms, bases[0].kept
-    inherited = codings(panel)[0] != BASELINE and len(waves) > 1
+    inherited = inherits_baseline(panel, len(waves))
     if not inherited:
         warn_collinear(terms, kept, " at the first wave")
     elif not kept.all():
@@ -109,7 +114,7 @@ def check_fits(
         warn(
             f"Separation in {STAGES[1]}: at {listing(np.array(waves)[limited])} the previous outcome all but "
             f"determines some of {listing(responses)}. Its effect was held near ±{MAX_GAMMA:g}, and has no standard "
-            "error. Simplify transition_formula, set pool_waves=True, or use TransitionClassifier.",
+            "error. Set l2 above 0 or pool_waves=True, simplify transition_formula, or use TransitionClassifier.",
             ConvergenceWarning,
         )
     for fit, part, groups, what in zip(fits, parts, (waves[:1], waves[1:]), STAGES, strict=False):

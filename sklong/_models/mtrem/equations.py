@@ -86,6 +86,8 @@ class Stage(Equations):
     # By part, its positions among the parameters as (group, column). An α with fewer columns than Z is padded with -1.
     positions: dict[str, Array]
     own: Array  # (parameter,) True for those that this stage estimates
+    # Ridge penalties per row: the parameters' positions, their matrix, and the group whose rows count (None for all).
+    ridges: tuple[tuple[Array, Array, int | None], ...] = ()
     _known_columns: dict[tuple[str, ...], tuple[Array, list[slice], slice]] = field(default_factory=dict, repr=False)
 
     @property
@@ -219,9 +221,20 @@ class Stage(Equations):
                 at = waves.group[rows] == group
                 yield group, waves.designs[2][responses[at], :, rows[at]], weight[rows[at]]
 
+    def ridge(self, block: MTREMBlock) -> tuple[Array]:
+        """The block's share of the ridge penalty's Hessian."""
+        out, rows = np.zeros((len(self.own), len(self.own))), np.zeros(len(self.sigmas))
+        for waves, weight in self.waves(block) if self.ridges else ():
+            rows += np.bincount(waves.group, weight, len(rows))
+        for at, matrix, group in self.ridges:
+            out[np.ix_(at, at)] += matrix * (rows.sum() if group is None else rows[group])
+        return (out,)
+
     def penalty(self, block: MTREMBlock, params: Array) -> tuple[float, Array, Array]:
-        """The cubed excesses of γ and of λσ over their limits, with the gradient and Hessian."""
-        cost, slope, curvature = 0.0, np.zeros(len(params)), np.zeros((len(params), len(params)))
+        """The ridge, and the cubed excesses of γ and of λσ over their limits, with the gradient and Hessian."""
+        (curvature,) = self.ridge(block)
+        slope = curvature @ params
+        cost = float(params @ slope / 2)
 
         def add(values: Array, limit: float, weight: Array, at: Array, jacobian: Array) -> Array:
             nonlocal cost

@@ -1,6 +1,5 @@
 """MTREM's parameters: their layout, the paper's λ and σ from the working ones, and both stages as one `Fit`."""
 
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,6 +9,7 @@ from scipy.linalg import null_space
 from sklong._arrays import Array
 from sklong._covariance.estimate import Covariance, estimate_covariance
 from sklong._covariance.units import Units
+from sklong._engine.basis import Basis
 from sklong._engine.blocks import Blocks, reweighted
 from sklong._engine.equations import Fit, evaluate
 from sklong._engine.layout import Layout, Part
@@ -25,7 +25,7 @@ from sklong.exceptions import InferenceWarning
 NIL = 1e-4  # a smaller λσ is a latent correlation below 1e-8, and counts as 0
 
 
-def stages_of(layout: Layout, constraint: str, n_nodes: int) -> list[Stage]:
+def stages_of(layout: Layout, constraint: str, n_nodes: int, penalised: list[Basis] | None) -> list[Stage]:
     """The baseline and, unless there is a single wave, the later waves. Parts are named (kind, group of waves)."""
     at = {name: np.arange(layout.size)[layout[name]] for name in layout.parts}
     groups, stages = [group for kind, group in at if kind == "sigma"], []
@@ -38,7 +38,12 @@ def stages_of(layout: Layout, constraint: str, n_nodes: int) -> list[Stage]:
             positions["transition"] = np.array(padded)
         positions |= {name: np.tile(values, (len(members), 1)) for name, values in shared.items()}
         own = layout.pack({name: 1 for name in at if name[1] in members}) > 0
-        stages.append(Stage(bool(later), constraint, n_nodes, positions, own))
+        ridges = tuple(
+            (at[kind, group], basis.ridge, group - 1 if kind == "transition" else None)
+            for (kind, group), basis in zip(at, penalised or (), strict=False)
+            if group in members
+        )
+        stages.append(Stage(bool(later), constraint, n_nodes, positions, own, ridges))
     return stages
 
 
@@ -110,7 +115,9 @@ def _layout(working: Layout, found: list[Dependence], limited: list[int], params
     back = np.sum([part.jacobian(params) for part in found], axis=0)[at, at]
     kept = np.any([part.estimated[at] for part in found], axis=0)
     held = _reported(working, found, params)[rows] - back @ params[at]
-    layout = Layout(parts | {"dependence": Part(working.labels[rows], back, kept, held=held)}, ["part", "term"])
+    # A subject's observed information on λ and σ is often negative, so it cannot count their effective subjects.
+    parts["dependence"] = Part(working.labels[rows], back, kept, held=held, of_mean=False)
+    layout = Layout(parts, ["part", "term"])
     layout.names = [f"{part} {term}" for part, term in layout.labels]
     return layout
 
@@ -171,10 +178,7 @@ def covariance_of(fit: Fit, fits: list[StageFit], units: Units, cov_type: str) -
     if cov_type == "model":
         found = _empirical_covariance(fit, [each.stage for each in fits], units)
     else:
-        # A subject's observed information on λ and σ is often negative, so it cannot count their effective subjects.
-        layout = copy(fit.layout)
-        layout.kept = fit.layout.kept & [kind in COEFFICIENTS for kind, _ in layout.labels]
-        found = estimate_covariance(replace(fit, layout=layout), units, cov_type, advise=False)
+        found = estimate_covariance(fit, units, cov_type)
     flat = fit.layout.back @ np.hstack([each.solution.runaway[:, flat_directions(each)] for each in fits])
     return found if found.matrix is None else replace(found, matrix=found.matrix + flat @ flat.T)
 
@@ -182,7 +186,9 @@ def covariance_of(fit: Fit, fits: list[StageFit], units: Units, cov_type: str) -
 def _score_products(block: MTREMBlock, stages: list[Stage], params: Array) -> tuple[Array]:
     root = 1.0 if block.subject_weight is None else np.sqrt(block.subject_weight)[:, None]
     scores = [stage.scores(block, params) * stage.own / root for stage in stages]
-    return (np.sum([each.T @ each for each in scores], axis=0),)
+    return (
+        np.sum([each.T @ each + stage.ridge(block)[0] for each, stage in zip(scores, stages, strict=True)], axis=0),
+    )
 
 
 def _empirical_covariance(fit: Fit, stages: list[Stage], units: Units) -> Covariance:

@@ -13,6 +13,8 @@ from sklong._base.likelihood import set_likelihood
 from sklong._base.linear import set_coefficients
 from sklong._base.predictors import JointClassifier, two_columns
 from sklong._base.units import units_of
+from sklong._covariance.estimate import CORRECTIONS
+from sklong._data.design import SurveyDesign
 from sklong._data.history import Timeline, timeline
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel
@@ -31,13 +33,21 @@ from sklong._models.mtrem.estimates import (
 )
 from sklong._models.mtrem.fit import Settings, fit_stage
 from sklong._models.mtrem.labels import LOADINGS, summary_table, wave_names, working_layout
-from sklong._models.mtrem.prediction import OUTCOME, posterior_modes, transition_probits
+from sklong._models.mtrem.prediction import MARGINAL, OUTCOME, posterior_modes, transition_probits
 from sklong._models.mtrem.scales import parameter_scales
+from sklong._notes import note
 from sklong._progress import iteration_log
 from sklong._public import public
+from sklong._structures.families import Binomial
 
 
-class State(TypedDict):
+class _LaterKeys(TypedDict, total=False):
+    """What stored fits of format 1 lack."""
+
+    bounded: str  # which probabilities are kept from 0 and 1: "forecasts", or "all" after separation
+
+
+class State(_LaterKeys):
     """Plain data: it is part of the stored format."""
 
     constraint: str
@@ -86,8 +96,15 @@ class MTREMClassifier(JointClassifier):
         Share the transition coefficients and sigma between all waves after the first, as long series need.
     n_nodes : int, default=20
         Gauss-Hermite nodes. They are doubled while that is too few for the fitted dependence; the summary counts them.
-    cov_type : {"robust", "model"}, default="robust"
-        The sandwich by subject, or the paper's empirical information. Both allow for the estimated baseline.
+    l2 : float, default=0.0
+        A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
+        The baseline's slopes and all transition coefficients are penalised likewise, each by the rows of its waves.
+    cov_type : str, default="robust"
+        ``"robust"``, ``"model"`` (the paper's empirical information), or for few subjects ``"mancl_derouen"``,
+        ``"kauermann_carroll"``, ``"fay_graubard"``, ``"jackknife"`` or ``"morel"``. Those five use t. All allow for the
+        estimated baseline.
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     max_iter : int
@@ -145,7 +162,7 @@ class MTREMClassifier(JointClassifier):
     {'Intercept': -0.62, 'x': 1.02, 'response[T.y2]': -0.25}
     """
 
-    _cov_types: ClassVar = ("robust", "model")
+    _cov_types: ClassVar = ("robust", "model", *CORRECTIONS)
     _keyed_marginal = True
     _scales = staticmethod(parameter_scales)
     _state: State
@@ -163,9 +180,11 @@ class MTREMClassifier(JointClassifier):
         constraint: str = "exact",
         pool_waves: bool = False,
         n_nodes: int = 20,
+        l2: float = 0.0,
         fit_intercept: bool = True,
         missing: str = "raise",
         cov_type: str = "robust",
+        design: SurveyDesign | None = None,
         keep_history: bool = True,
         max_iter: int = 200,
         tol: float = 1e-8,
@@ -181,9 +200,11 @@ class MTREMClassifier(JointClassifier):
         self.constraint = constraint
         self.pool_waves = pool_waves
         self.n_nodes = n_nodes
+        self.l2 = l2
         self.fit_intercept = fit_intercept
         self.missing = missing
         self.cov_type = cov_type
+        self.design = design
         self.keep_history = keep_history
         self.max_iter = max_iter
         self.tol = tol
@@ -193,6 +214,7 @@ class MTREMClassifier(JointClassifier):
         check_choice("constraint", self.constraint, ("exact", "linearized"))
         check_flag("pool_waves", self.pool_waves)
         check_number("n_nodes", self.n_nodes, 2, 10_000, whole=True)
+        check_number("l2", self.l2, 0)
         if not isinstance(self.transition_formula, str):
             raise ValueError(
                 f"{TRANSITION} must be text, such as '1' or 'response'; got {show(self.transition_formula)}."
@@ -210,13 +232,15 @@ class MTREMClassifier(JointClassifier):
         waves, columns = waves_seen(blocks), [panel.columns[name] for name in codings(panel)]
         diagnostics.check_panel(panel, blocks, waves, self.pool_waves)
         waves = waves[: 2 if self.pool_waves else None]
-        bases = orthonormalise(blocks, waves, [each.intercept for each in columns], len(columns[2].terms))
+        intercepts, l2 = [each.intercept for each in columns], float(self.l2)
+        inherited = diagnostics.inherits_baseline(panel, len(waves))
+        bases = orthonormalise(blocks, waves, intercepts, len(columns[2].terms), l2, inherited)
         names = wave_names(panel, waves, self.pool_waves)
         baseline_terms = diagnostics.report_left_out(panel, bases, names)
         layout = working_layout(panel, bases, names, baseline_terms)
 
         fits, params, settings = [], np.zeros(layout.size), Settings(self.max_iter, self.tol)
-        stages = stages_of(layout, self.constraint, int(self.n_nodes))
+        stages = stages_of(layout, self.constraint, int(self.n_nodes), bases if l2 else None)
         for stage, label in zip(stages, ("Baseline", "Follow-up"), strict=False):
             fits.append(fit_stage(stage, blocks, params, replace(settings, report=iteration_log(label, self.verbose))))
             params = fits[-1].solution.params
@@ -232,12 +256,20 @@ class MTREMClassifier(JointClassifier):
             facts["Quadrature"] = ", ".join(nodes)
         failed = [what for each, what in named if not each.solution.converged or not flat_directions(each).all()]
         what = failed[0] if len(failed) == 1 else "the model"
-        self._set_fit(fit, units, what=what, link="probit", facts=facts, sound=not limited, covariance=covariance)
+        if l2:
+            note(f"The estimates are shrunk by l2={l2:g}, and the intervals do not allow for that bias.")
+        elif units.survey is not None or units.name == "cluster":
+            note("The log-likelihood, AIC and BIC treat subjects as independent. Compare models with wald_test.")
+        cure = ", or set l2 above 0" if not l2 else ", or raise l2"
+        self._set_fit(
+            fit, units, what=what, link="probit", facts=facts, cure=cure, sound=not limited, covariance=covariance
+        )
         self._state = {
             "constraint": self.constraint,
             "waves": waves,
             "baseline_coding": codings(panel)[0],
             "baseline_terms": baseline_terms,
+            "bounded": "all" if limited or fit.solution.runaway.shape[1] else "forecasts",
         }
         self._set_parts(panel)
         self._remember(panel, self._row_values(panel))
@@ -281,7 +313,20 @@ class MTREMClassifier(JointClassifier):
 
     def _conditional(self, panel: Panel) -> list[Array]:
         line, probits = self._transition_probits(panel)
-        return [two_columns(event) for event in ndtr(probits[line.new]).T]
+        events = ndtr(probits[line.new])
+        if "bounded" in self._state:
+            moved = probits[line.new] != line.values[line.new, :, MARGINAL]
+            events = np.where(moved, np.clip(events, *Binomial.forecast_range), events)
+        return [two_columns(event) for event in events.T]
+
+    def _bounded(self, parts: list[Array]) -> list[Array]:
+        """After separation no probability is certain. The delta method, which needs the slopes, bypasses this."""
+        if self._state.get("bounded") != "all":
+            return parts
+        return [two_columns(np.clip(part[:, 1], *Binomial.forecast_range)) for part in parts]
+
+    def _outputs(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
+        return self._bounded(super()._outputs(X, observed, groups, time))
 
     def _subject_level(self, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Array, Array, Array]:
         """The panel, each cell's probit at z = 0 and its slope in z, and each subject's fitted z."""
@@ -309,10 +354,11 @@ class MTREMClassifier(JointClassifier):
         Returns
         -------
         Series
-            Indexed by subject. The effect on a response's probit is this times its loading and the wave's sigma.
+            Indexed by subject, under its cluster if there is one. The effect on a response's predictor is this times
+            its loading and the wave's sigma.
         """
         panel, _, _, effects = self._subject_level(X, y, groups, time)
-        return pd.Series(effects, index=pd.Index(panel.ids, name=self._schema["subject"]), name="random_effect")
+        return pd.Series(effects, index=panel.subject_index, name="random_effect")
 
     def subject_proba(
         self, X: Any, y: Any, *, average_subject: bool = False, groups: Any = None, time: Any = None
@@ -341,8 +387,8 @@ class MTREMClassifier(JointClassifier):
         panel, probits, sd, effects = self._subject_level(X, y, groups, time)
         if not average_subject:
             probits = probits + sd * effects[panel.subject, None]
-        parts = [two_columns(event) for event in panel.in_input_order(ndtr(probits)).T]
+        parts = self._bounded([two_columns(event) for event in panel.in_input_order(ndtr(probits)).T])
         return parts[0] if len(parts) == 1 else parts
 
     def _table(self, level: float, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:
-        return summary_table(self.params_, self.std_errors_, level, exponentiate)
+        return summary_table(self.params_, self.std_errors_, level, self._report["df"], exponentiate)

@@ -36,14 +36,16 @@ def working_layout(panel: Panel, bases: list[Basis], waves: list[str], baseline_
     return Layout(parts | {("sigma", group): Part.plain([("sigma", wave)]) for group, wave in enumerate(waves)})
 
 
-def summary_table(params: pd.Series, errors: pd.Series, level: float, odds: bool) -> tuple[pd.DataFrame, list[str]]:
+def summary_table(
+    params: pd.Series, errors: pd.Series, level: float, df: float | None, odds: bool
+) -> tuple[pd.DataFrame, list[str]]:
     """The table, and the notes on how to read it."""
     part = params.index.get_level_values("part")
-    table = tidy(params, errors, params.index, level, None, null=part.isin(LOADINGS).astype(float))
+    table = tidy(params, errors, params.index, level, df, null=part.isin(LOADINGS).astype(float))
     # Near 0 the estimate of σ is far from normal, and its own Wald statistic is twice too large.
     rows = part == "sigma"
     sigma, error = params[rows].to_numpy(), errors[rows].to_numpy()
-    share = tidy(sigma**2 / (1 + sigma**2), 2 * sigma * error / (1 + sigma**2) ** 2, table.index[rows], level, None)
+    share = tidy(sigma**2 / (1 + sigma**2), 2 * sigma * error / (1 + sigma**2) ** 2, table.index[rows], level, df)
     ends = share[["conf_low", "conf_high"]].clip(0, 1)
     table.loc[rows, ["statistic", "p_value"]] = share[["statistic", "p_value"]].to_numpy()
     table.loc[table.index[rows], ["conf_low", "conf_high"]] = np.sqrt((ends / (1 - ends)).to_numpy())
