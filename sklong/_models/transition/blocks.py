@@ -9,10 +9,11 @@ import numpy as np
 
 from sklong._arrays import Array, run_rows
 from sklong._data.panel import MAIN, Panel
-from sklong._engine.basis import Basis, bases_over
+from sklong._engine.basis import Basis, bases_over, basis_from_gram
 from sklong._engine.batching import batches
 from sklong._engine.blocks import Blocks
-from sklong._models.transition.equations import ASSOCIATION, BASELINE, TRANSITION, Key, Regression, TransitionBlock
+from sklong._models.transition.equations import ASSOCIATION, BASELINE, TRANSITION, Key, TransitionBlock
+from sklong._models.transition.multinomial import Regression
 
 ASSOCIATION_FORMULA = "association_formula"
 
@@ -51,19 +52,23 @@ def _earliest(block: TransitionBlock) -> int:
     return int(block.wave.min())
 
 
-def overall_basis(blocks: Blocks, intercept: bool) -> Basis:
+def overall_basis(blocks: Blocks, intercept: bool, l2: float) -> Basis:
     """Of all rows, to find the terms that are collinear everywhere. It must precede `set_regressions`."""
-    return bases_over(blocks, _all_columns, [intercept])[0]
+    return bases_over(blocks, _all_columns, [intercept], l2)[0]
 
 
 def _all_columns(block: TransitionBlock) -> list[tuple[Array, Array | None]]:
     return [(block.x, block.weight)]
 
 
-def set_regressions(blocks: Blocks, keys: list[Key], intercept: bool) -> dict[Key, Basis]:
+def set_regressions(blocks: Blocks, keys: list[Key], intercept: bool, l2: float) -> dict[Key, Basis]:
     """Give the blocks these regressions, each in a basis that is orthonormal among its own rows at risk."""
     blocks.rewrite(_split, keys, first_wave(blocks))
-    bases = dict(zip(keys, bases_over(blocks, _regression_columns, [intercept] * len(keys)), strict=True))
+    found = bases_over(blocks, _regression_columns, [intercept] * len(keys), l2)
+    bases = {
+        key: basis if size else basis_from_gram(np.zeros((len(basis.kept),) * 2), basis.shift, intercept)
+        for key, basis, size in zip(keys, found, blocks.total(_sizes), strict=True)
+    }  # a penalty alone determines nothing
     blocks.rewrite(_rotated, bases)
     return bases
 
@@ -80,6 +85,10 @@ def _split(block: TransitionBlock, keys: list[Key], first: int) -> TransitionBlo
             y = block.y[key[1]][rows]
         regressions[key] = Regression(at, rows, block.x.take(rows, axis=1), y)
     return replace(block, x=np.empty(0), y=np.empty(0), state=state, regressions=regressions)
+
+
+def _sizes(block: TransitionBlock) -> tuple[int, ...]:
+    return tuple(len(regression.rows) for regression in block.regressions.values())
 
 
 def _regression_columns(block: TransitionBlock) -> list[tuple[Array, Array | None]]:

@@ -18,7 +18,7 @@ The first wave's logistic regressions, which the thesis lacks, are stacked below
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import combinations, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,20 +27,12 @@ from sklong._engine.blocks import Block
 from sklong._engine.equations import Equations, Sums
 from sklong._engine.layout import Layout
 from sklong._linalg import REPAIRED, inverses, positive_definite
+from sklong._models.transition.multinomial import Regression
 from sklong._models.transition.odds_ratios import Conditional, both_move
 from sklong._structures.links import LINKS
 
 TRANSITION, ASSOCIATION, BASELINE = "transition", "association", "baseline"
 Key = tuple[Any, ...]  # of the layout: (TRANSITION, j, state left), (ASSOCIATION, j, j') or (BASELINE, j)
-
-
-class Regression(NamedTuple):
-    """A logistic regression on just the rows at risk."""
-
-    at: Array  # ascending positions among the block's steps or, at baseline, among its rows
-    rows: Array  # their positions among its rows
-    x: Array  # (term, at)
-    y: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,6 +139,25 @@ class AlternatingLogistic(Equations):
             score[at[key]] = x @ (block.weights[rows] * (y - mean))
             information[at[key], at[key]] = (x * (block.weights[rows] * variance)) @ x.T
         return Sums(score, information, float(here.seen.sum(axis=0) @ here.weight))
+
+    def firth(self, block: TransitionBlock, params: Array, bread: Array) -> tuple[Array, Array]:
+        """X'[h (½ − π)], with h = diag(D B D'V⁻¹), and the information of h more outcomes of each move."""
+        here, at, regressions = _Steps(block, self.layout, params), self.layout, block.of(TRANSITION)
+        precision, leverage = here.weighted()[1], np.zeros(block.state.shape)
+        for key, one in regressions:
+            along = bread[:, at[key]] @ one.x
+            leverage[key[1]][one.at] += (along[at[key]] * one.x).sum(axis=0) * precision[key[1], key[1]][one.at]
+            for other, two in regressions:
+                for first, second in _shared(block, key, other) if key[1] < other[1] else ():
+                    steps = one.at[first]
+                    share = (along[at[other], first] * two.x[:, second]).sum(axis=0)
+                    leverage[np.ix_([key[1], other[1]], steps)] += share * precision[key[1], other[1]][steps]
+        score, curvature = np.zeros(len(params)), np.zeros((len(params), len(params)))
+        for key, (steps, _, x, _) in regressions:
+            own = leverage[key[1]][steps]
+            score[at[key]] = x @ (own * (0.5 - here.mean[key[1]][steps]))
+            curvature[at[key], at[key]] = (x * (np.maximum(own, 0) * here.variance[key[1]][steps])) @ x.T
+        return score, curvature
 
     def cross(self, block: TransitionBlock, params: Array) -> tuple[Array, int]:
         """M21 of (2.39) in its place among all parameters, and the number of steps whose V was repaired."""

@@ -13,8 +13,7 @@ from sklong._base.checks import warn_collinear
 from sklong._base.linear import split_intercept
 from sklong._base.predictors import JointClassifier, two_columns
 from sklong._base.units import units_of
-from sklong._covariance.estimate import Covariance, estimate_covariance, too_few_units
-from sklong._covariance.units import Units
+from sklong._covariance.estimate import CORRECTIONS, Covariance, too_few_units
 from sklong._data.design import SurveyDesign
 from sklong._data.history import timeline
 from sklong._data.new_rows import read_new
@@ -23,19 +22,20 @@ from sklong._data.reading import Spec
 from sklong._engine.batching import BLOCK_ROWS
 from sklong._engine.blocks import reweighted
 from sklong._engine.equations import Fit
-from sklong._engine.layout import Layout
-from sklong._messages import count
+from sklong._messages import check_choice, check_number, count
 from sklong._models.transition import labels as naming
 from sklong._models.transition.blocks import ASSOCIATION_FORMULA, cut, first_wave, overall_basis
 from sklong._models.transition.chain import run_chain
 from sklong._models.transition.equations import ASSOCIATION, BASELINE, TRANSITION, AlternatingLogistic, TransitionBlock
 from sklong._models.transition.fit import fit_transitions
-from sklong._notes import warn
+from sklong._models.transition.penalties import Settings
+from sklong._notes import note, warn
 from sklong._progress import iteration_log
 from sklong._public import public
 from sklong.exceptions import CorrelationWarning
 
 MAX_PARAMETERS = 2000
+FLOOR = 0.001  # of a conditional forecast, and after separation of a marginal one
 FACTOR_CELLS = 2**23  # the most numbers in a block's information factor
 LEAST_ROWS = 2048  # smaller blocks would slow the solver
 
@@ -68,10 +68,16 @@ class TransitionClassifier(JointClassifier):
         Whether the model has an intercept.
     missing : {"raise", "drop"}, default="raise"
         ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
+    l2 : float, default=0.0
+        A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row at risk, in each regression and in the first wave's.
+    penalty : {None, "firth"}, default=None
+        Firth's penalty keeps the coefficients of the moves and of the first wave finite under separation.
     association_formula : str, optional
         Covariates of the log odds ratios. Each pair of responses gets its own slopes, beside its four intercepts.
-    cov_type : {"robust", "transition"}, default="robust"
-        Sum the sandwich over subjects, or over transitions as if these were independent.
+    cov_type : str, default="robust"
+        ``"robust"`` sums the sandwich over subjects or clusters, and ``"transition"`` over transitions as if these were
+        independent. For few units there are ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
+        ``"jackknife"`` and ``"morel"``, which use t with units less terms as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
     keep_history : bool, default=True
@@ -126,7 +132,7 @@ class TransitionClassifier(JointClassifier):
     {'Intercept': -0.928, 'educ': -0.096, 'exper': -0.046}
     """
 
-    _cov_types: ClassVar = ("robust", "transition")
+    _cov_types: ClassVar = ("robust", "transition", *CORRECTIONS)
     _keyed_marginal = True
 
     def __init__(
@@ -140,6 +146,8 @@ class TransitionClassifier(JointClassifier):
         association_formula: str | None = None,
         fit_intercept: bool = True,
         missing: str = "raise",
+        l2: float = 0.0,
+        penalty: str | None = None,
         cov_type: str = "robust",
         design: SurveyDesign | None = None,
         keep_history: bool = True,
@@ -155,6 +163,8 @@ class TransitionClassifier(JointClassifier):
         self.association_formula = association_formula
         self.fit_intercept = fit_intercept
         self.missing = missing
+        self.l2 = l2
+        self.penalty = penalty
         self.cov_type = cov_type
         self.design = design
         self.keep_history = keep_history
@@ -163,29 +173,33 @@ class TransitionClassifier(JointClassifier):
         self.verbose = verbose
 
     def _spec(self) -> Spec:
+        check_number("l2", self.l2, 0)
+        if self.penalty is not None:
+            check_choice("penalty", self.penalty, ["firth"])
         formulas = {ASSOCIATION_FORMULA: self.association_formula}
         return replace(
             super()._spec(), target="binary", several=True, formulas=formulas, dependence="the transition model"
         )
 
     def _blocks(self, panel: Panel) -> list[TransitionBlock]:
-        return list(cut(panel, int(np.clip(_affordable_rows(panel), LEAST_ROWS, 2 * BLOCK_ROWS))))
+        least = 1 if self.cov_type in CORRECTIONS else LEAST_ROWS
+        return list(cut(panel, int(np.clip(_affordable_rows(panel), least, 2 * BLOCK_ROWS))))
 
     def _fit(self, panel: Panel) -> Fit:
         panel.require_common_waves("the transition model")
         _check_size(panel)
         columns, labels, blocks = panel.columns[MAIN], naming.parameter_labels(panel), self._local_blocks(panel)
-        n_steps = naming.check_transitions(panel, blocks)
-        overall = overall_basis(blocks, columns.intercept)
+        settings = Settings(columns.intercept, self.max_iter, self.tol, float(self.l2), self.penalty == "firth")
+        n_steps = naming.check_transitions(panel, blocks, settings.firth)
+        overall = overall_basis(blocks, columns.intercept, settings.l2)
         warn_collinear(columns.terms, overall.kept)
-        settings = (labels, columns.intercept, self.max_iter, self.tol)
-        fit = fit_transitions(blocks, *settings, iteration_log("Transitions", self.verbose))
+        fit = fit_transitions(blocks, labels, settings, iteration_log("Transitions", self.verbose))
         layout = fit.layout
         collinear = {term for term, keep in zip(columns.terms, overall.kept, strict=True) if not keep}
         naming.report_left_out(layout.labels, layout.kept, collinear)
 
         def refit(weight: Array) -> tuple[Array, bool]:  # from the start, as other weights may empty other cells
-            again = fit_transitions(reweighted(self._local_blocks(panel), weight), *settings)
+            again = fit_transitions(reweighted(self._local_blocks(panel), weight), labels, settings)
             return again.layout.report(again.params), again.solution.sound and (again.layout.kept == layout.kept).all()
 
         several = len(panel.responses) > 1
@@ -197,11 +211,15 @@ class TransitionClassifier(JointClassifier):
                 CorrelationWarning,
             )
         fit, units = replace(fit, cross=cross, n_coefficients=overall.rank, refit=refit), units_of(panel)
-        covariance, facts = self._covariance(fit, units, panel, n_steps), {"Transitions": f"{n_steps:,}"}
+        covariance, facts = self._covariance(fit, n_steps), {"Transitions": f"{n_steps:,}"}
         only_baseline = fit.solution.converged and not fit.solution.runaway[: layout[BASELINE, 0].start].any()
         what = "the first-wave model" if only_baseline else "the transition model"
-        self._set_fit(fit, units, what=what, link="logit", facts=facts, covariance=covariance)
-        self._state = {"first_wave": first_wave(blocks)}
+        if settings.l2:
+            note(f"The estimates are shrunk by l2={settings.l2:g}, and the intervals do not allow for that bias.")
+        facts |= {"Penalty": "Firth's"} if settings.firth else {}
+        cure = "" if settings.firth else ', or set penalty="firth"'
+        self._set_fit(fit, units, what=what, link="logit", facts=facts, cure=cure, covariance=covariance)
+        self._state = {"first_wave": first_wave(blocks), "floors": (0.0 if self.converged_ else FLOOR, FLOOR)}
         self.n_transitions_, params = n_steps, self.params_.to_numpy()
         self.coef_, self.intercept_ = split_intercept(self._coefficients(params, TRANSITION), columns.intercept)
         ratios = [params[at][:4] for key, at in layout.reported.items() if key[0] == ASSOCIATION]
@@ -209,18 +227,14 @@ class TransitionClassifier(JointClassifier):
         self._remember(panel, np.dstack([self._leaving(panel, params), panel.y]))
         return fit
 
-    def _covariance(self, fit: Fit, units: Units, panel: Panel, n_steps: int) -> Covariance | None:
+    def _covariance(self, fit: Fit, n_steps: int) -> Covariance | None:
         """None leaves it to `_set_fit`."""
         if self.cov_type == "transition":
             carry = fit.layout.back @ fit.bread
             (meat,) = fit.blocks.total(AlternatingLogistic(fit.layout).meat_by_transition, fit.params)
             degenerate = too_few_units(n_steps, fit.rank, "transition")
             return Covariance(None if degenerate else carry @ meat @ carry.T, "sandwich by transition")  # (2.38)
-        if _affordable_rows(panel) >= min(len(panel), LEAST_ROWS):
-            return None
-        # Counting effective subjects needs the information factors, so a model this large has no term checked.
-        parts = {key: replace(part, kept=np.zeros_like(part.kept)) for key, part in fit.layout.parts.items()}
-        return estimate_covariance(replace(fit, layout=Layout(parts, fit.layout.levels)), units, self.cov_type, False)
+        return None
 
     def _coefficients(self, params: Array, part: str) -> Array:
         """Those of the transitions, by response, state and term, or of the first wave, by response and term."""
@@ -234,9 +248,10 @@ class TransitionClassifier(JointClassifier):
     def _marginal_events(self, panel: Panel, params: Array) -> Array:
         panel.require_known_waves("the transition model")
         entry = _probabilities(panel, self._coefficients(params, BASELINE))
-        if not self.n_transitions_:
-            return entry
-        return run_chain(panel.starts, panel.wave - self._state["first_wave"], entry, self._leaving(panel, params))
+        if self.n_transitions_:
+            entry = run_chain(panel.starts, panel.wave - self._state["first_wave"], entry, self._leaving(panel, params))
+        floor = self._state.get("floors", (0, 0))[0]
+        return np.clip(entry, floor, 1 - floor)
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
         return [two_columns(event) for event in self._marginal_events(panel, params).T]
@@ -248,7 +263,8 @@ class TransitionClassifier(JointClassifier):
         if self.n_transitions_:
             known = line.values[:, :, 2]
             given = run_chain(line.starts, line.wave, known, line.values[:, :, :2], known)[line.new]
-            events = np.where(np.isnan(given), events, given)
+            floor = self._state.get("floors", (0, 0))[1]
+            events = np.where(np.isnan(given), events, np.clip(given, floor, 1 - floor))
         return [two_columns(event) for event in events.T]
 
     def transition_proba(self, X: Any) -> Any:

@@ -51,7 +51,7 @@ def _counts(block: TransitionBlock) -> tuple[int, Array, Array]:
     return len(block.steps), at_risk.sum(axis=2), (at_risk & (block.moved[:, None] > 0)).sum(axis=2)
 
 
-def check_transitions(panel: Panel, blocks: Blocks) -> int:
+def check_transitions(panel: Panel, blocks: Blocks, firth: bool) -> int:
     """Refuse or warn of panels in which some kind of transition cannot be estimated. Returns the number of steps."""
     names = panel.responses
     n_steps, at_risk, leaving = blocks.total(_counts)
@@ -77,10 +77,13 @@ def check_transitions(panel: Panel, blocks: Blocks) -> int:
                     "estimated. The first-wave model stands in for it, with no standard errors. Add later waves.",
                     DataWarning,
                 )
+            elif not leaving[j, state] and firth:
+                note(f"{name!r} never leaves the state {show(label)}. Only the penalty keeps those odds above 0.")
             elif not leaving[j, state]:
                 warn(
                     f"The response {name!r} never leaves the state {show(label)}, so the odds of leaving it are 0 and "
-                    "its coefficients mean nothing. If the state is absorbing, read only the other direction.",
+                    "its coefficients mean nothing. If the state is absorbing, read only the other direction. If "
+                    'leaving is merely rare, set penalty="firth".',
                     DataWarning,
                 )
     return n_steps
