@@ -305,10 +305,10 @@ class PanelEstimator(Stored, BaseEstimator):
 
     def _residuals(self, panel: Panel) -> tuple[Array, Array]:
         """Outcomes less their marginal means, and their standard deviations at unit scale."""
-        raise ValueError(f"Residuals are for GEE and QLS estimators; got {type(self).__name__}.")
+        raise ValueError(f"Residuals are for GEE, QLS, ordinal and transition models; got {type(self).__name__}.")
 
     def _quasi_likelihood(self, panel: Panel, fit: Fit) -> QuasiLikelihood:
-        raise ValueError(f"qic is for GEE and QLS estimators; got {type(self).__name__}.")
+        raise ValueError(f"qic is for GEE, QLS, ordinal and transition models; got {type(self).__name__}.")
 
     @property
     def _responses(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Residuals, influence and information criteria for GEE and QLS."""
+"""Residuals, influence and information criteria."""
 
 import warnings
 from collections.abc import Mapping
@@ -33,23 +33,30 @@ def with_data(estimator: Any, X: Any, y: Any) -> tuple[Model, Any, Any]:
     )
 
 
-def standardised(model: Model, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Any, Any]:
-    """A panel, its response residuals, and their standard deviations at unit scale."""
+def _residual_parts(model: Model, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Any, Any]:
+    """A model with several residuals in a row gives them as a DataFrame, whose columns say what they are."""
     if y is None:
         raise ValueError("Residuals need the outcomes. Pass y.")
     panel = read_new(model.schema, X, keyed=True, observed=y, groups=groups, time=time)
     return panel, *model.residuals(panel)
 
 
-def residuals(
-    estimator: Any, X: Any, y: Any, *, kind: str = "pearson", groups: Any = None, time: Any = None
-) -> pd.Series:
-    """Marginal residuals of a GEE or QLS fit, on its own rows or on others.
+def standardised(model: Model, X: Any, y: Any, groups: Any, time: Any) -> tuple[Panel, Any, Any]:
+    """A panel, the one response residual of each row, and its standard deviation at unit scale."""
+    panel, error, spread = _residual_parts(model, X, y, groups, time)
+    if np.ndim(error) > 1:
+        raise ValueError(f"This is for GEE and QLS estimators, which have one residual per row; got {model.name}.")
+    return panel, error, spread
+
+
+def residuals(estimator: Any, X: Any, y: Any, *, kind: str = "pearson", groups: Any = None, time: Any = None) -> Any:
+    """Residuals of a fit, on its own rows or on others.
 
     Parameters
     ----------
-    estimator : fitted GEE or QLS estimator, Pipeline or search
-        The model. The residuals of ``QLSBinomial`` are on its transformed scale.
+    estimator : fitted GEE, QLS, ordinal or transition estimator, Pipeline or search
+        The model. Its residuals are marginal, but a transition model's are given the earlier states. Those of
+        ``QLSBinomial`` are on its transformed scale.
     X, y, groups, time
         As in ``fit``.
     kind : {"pearson", "response"}, default="pearson"
@@ -57,8 +64,9 @@ def residuals(
 
     Returns
     -------
-    Series
-        One per row of X, NaN where y or a covariate is empty.
+    Series or DataFrame
+        One per row of X, NaN where y or a covariate is empty. The ordinal and transition models give a DataFrame. In
+        the ordinal model's, each response and category has a column, for the indicator of that category.
 
     Examples
     --------
@@ -71,19 +79,22 @@ def residuals(
     [-0.16, -0.14]
     """
     check_choice("kind", kind, ("pearson", "response"))
-    panel, error, spread = standardised(*with_data(estimator, X, y), groups, time)
-    values = panel.in_input_order(error / spread if kind == "pearson" else error)
-    return pd.Series(values, index=X.index if isinstance(X, pd.DataFrame) else None, name=kind)
+    panel, error, spread = _residual_parts(*with_data(estimator, X, y), groups, time)
+    values = panel.in_input_order(np.asarray(error) / (np.asarray(spread) if kind == "pearson" else 1.0))
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    if values.ndim == 1:
+        return pd.Series(values, index=index, name=kind)
+    return pd.DataFrame(values, index=index, columns=getattr(error, "columns", panel.responses))
 
 
 def influence(
     estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, groups: Any = None, time: Any = None
 ) -> pd.DataFrame:
-    """How much each subject moves a GEE or QLS fit, by one-step deletion at the fitted correlation.
+    """How much each subject moves a fit, by one-step deletion at the fitted correlation.
 
     Parameters
     ----------
-    estimator : fitted GEE or QLS estimator, Pipeline or search
+    estimator : fitted GEE, QLS, ordinal or transition estimator, Pipeline or search
         The model.
     X, y, sample_weight, groups, time
         What it was fitted to.
@@ -110,7 +121,7 @@ def influence(
     panel, fit = model.solve_again(X, y, sample_weight, groups, time)
     model.residuals(panel)  # refuses a model that has no diagnostics
     leverage, change = sandwich.deletion(fit, panel.n_subjects)
-    scale = getattr(model.estimator, "scale_", 1.0)
+    scale = getattr(model.estimator, "scale_", fit.scale)
     distance = ((change @ fit.solution.scoring.information) * change).sum(axis=1) / (len(fit.params) * scale)
     dfbeta = dict(zip((f"dfbeta[{name}]" for name in fit.layout.names), fit.layout.back @ change.T, strict=True))
     table = pd.DataFrame({"leverage": leverage, "cooks_distance": distance} | dfbeta, index=panel.subject_index)
@@ -127,7 +138,7 @@ def qic(
     groups: Any = None,
     time: Any = None,
 ) -> Any:
-    """Criteria for choosing among GEE or QLS fits. Lower is better.
+    """Criteria for choosing among fits by estimating equations. Lower is better.
 
     With Q the quasi-likelihood and Ω the information, both under independence at the fit's own estimates and divided
     by the scale, and V the robust covariance: CIC = tr(ΩV), QIC = −2Q + 2 CIC, and QICu = −2Q + 2p. Choose a working
@@ -135,13 +146,13 @@ def qic(
 
     Parameters
     ----------
-    estimator : fitted GEE or QLS estimator, Pipeline or search, or a dict of them
+    estimator : fitted GEE, QLS, ordinal or transition estimator, Pipeline or search, or a dict of them
         The model, or the models to compare.
     X, y, sample_weight, groups, time
         What they were fitted to.
     scale : float, optional
         It must be the same for all models compared. By default it is the estimator's fixed ``scale``, or else 1 for
-        binary outcomes, proportions and counts, and otherwise the Pearson estimate of the largest model.
+        categories, proportions and counts, and otherwise the Pearson estimate of the largest model.
 
     Returns
     -------

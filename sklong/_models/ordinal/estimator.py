@@ -14,23 +14,25 @@ from sklong._base.correlations import dependence_on
 from sklong._base.predictors import JointClassifier, unsorted_classes
 from sklong._base.units import units_of
 from sklong._covariance.doubts import warn_far_from_independence
-from sklong._covariance.estimate import FEW_UNITS
+from sklong._covariance.estimate import CORRECTIONS
 from sklong._data.design import SurveyDesign
 from sklong._data.dropout import Dropout
 from sklong._data.panel import Panel
 from sklong._data.reading import Spec
 from sklong._engine.blocks import reweighted
-from sklong._engine.equations import Fit
-from sklong._messages import check_choice, check_flag
+from sklong._engine.equations import Fit, evaluate
+from sklong._messages import check_choice, check_flag, check_number
 from sklong._models.gee.dropout import note_informative_dropout, reweigher, weigh
 from sklong._models.ordinal import labels, predicting, preparing
-from sklong._models.ordinal.equations import Independence, OrdinalBlock
+from sklong._models.ordinal.equations import Independence, OrdinalBlock, OrdinalGEE
 from sklong._models.ordinal.fit import Problem, closing_sums, fit_ordinal
 from sklong._models.ordinal.forecast import extended, wave_matrices
-from sklong._models.ordinal.margins import MULTINOMIAL
+from sklong._models.ordinal.margins import MULTINOMIAL, TINY
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
+from sklong._protocol import QuasiLikelihood
 from sklong._public import public
+from sklong._results.table import nested_index
 from sklong.exceptions import DataWarning
 
 
@@ -54,9 +56,9 @@ class OrdinalGEEClassifier(JointClassifier):
     cluster : str or int, optional
         A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
         errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
-    formula : str, optional
+    formula : str or dict, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
-        covariate.
+        covariate. A dict from the names of y's columns gives each response its own formula.
     fit_intercept : bool, default=True
         Whether the model has an intercept.
     missing : {"raise", "drop"}, default="raise"
@@ -79,8 +81,13 @@ class OrdinalGEEClassifier(JointClassifier):
         ``corr="independence"``, their members are correlated and must share one weight.
     df_correction : bool, default=True
         Take the number of terms off the divisors of moment estimates, as in ``GEEClassifier``.
-    cov_type : {"robust", "model"}, default="robust"
-        The sandwich, or the inverse information times the estimated scale.
+    l2 : float, default=0.0
+        A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
+        Thresholds and intercepts are not penalised.
+    cov_type : str, default="robust"
+        ``"robust"``, ``"model"``, or for few units ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
+        ``"morel"`` or ``"jackknife"``. Those five use t, with the number of subjects, households or clusters less the
+        largest response's parameters as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
     dropout : Dropout, optional
@@ -103,6 +110,7 @@ class OrdinalGEEClassifier(JointClassifier):
         θ. None under the multinomial link.
     coef_ : ndarray of shape (n_responses, n_terms)
         β. Under the multinomial link it is shaped as in ``LogisticRegression``, in a list for several responses.
+        It is also a list, with one array per response, if their formulas give different terms.
     intercept_ : ndarray, or a list with one per response
         −θ, or as in ``LogisticRegression``.
     alpha_, household_alpha_ : float, ndarray of shape (d, d) or None
@@ -148,8 +156,9 @@ class OrdinalGEEClassifier(JointClassifier):
     {'1|2': -5.916, '2|3': -2.56, 'meals': -0.07, 'ell': -0.022}
     """
 
-    _cov_types: ClassVar = ("robust", "model")
+    _cov_types: ClassVar = ("robust", "model", *CORRECTIONS)
     _state: predicting.State
+    formula: Any
 
     def __init__(
         self,
@@ -158,7 +167,7 @@ class OrdinalGEEClassifier(JointClassifier):
         time: Any = None,
         schedule: Any = None,
         cluster: Any = None,
-        formula: str | None = None,
+        formula: str | dict[Any, str] | None = None,
         link: str = "logit",
         categories: Any = None,
         corr: str = "independence",
@@ -166,6 +175,7 @@ class OrdinalGEEClassifier(JointClassifier):
         association_formula: str | None = None,
         household: Any = None,
         df_correction: bool = True,
+        l2: float = 0.0,
         fit_intercept: bool = True,
         missing: str = "raise",
         cov_type: str = "robust",
@@ -188,6 +198,7 @@ class OrdinalGEEClassifier(JointClassifier):
         self.association_formula = association_formula
         self.household = household
         self.df_correction = df_correction
+        self.l2 = l2
         self.fit_intercept = fit_intercept
         self.missing = missing
         self.cov_type = cov_type
@@ -203,6 +214,7 @@ class OrdinalGEEClassifier(JointClassifier):
         check_choice("corr", self.corr, ("independence", "exchangeable", "ar1", "unstructured", "pooled"))
         check_choice("association", self.association, ("constant", "independence", "covariates", "mixed"))
         check_flag("df_correction", self.df_correction)
+        check_number("l2", self.l2, 0)
         _callers.refuse_recoded_categories(self, self.categories)
         varies = self.association in ("covariates", "mixed")
         if self.association_formula is not None and not varies:
@@ -218,6 +230,7 @@ class OrdinalGEEClassifier(JointClassifier):
             super()._spec(),
             target="nominal" if self.link == MULTINOMIAL else "ordinal",
             several=True,
+            per_response=True,
             categories=self.categories,
             formulas={preparing.ASSOCIATION: self.association_formula if varies else None},
             household=self.household,
@@ -247,7 +260,7 @@ class OrdinalGEEClassifier(JointClassifier):
         blocks = self._local_blocks(panel if weighting is None else weighting.panel)
         if weighting is not None:
             blocks.rewrite(preparing.with_dropout, weighting.weight, planned)
-        model, start, rank = preparing.mean_model(blocks, schema, self.link)
+        model, start, rank = preparing.mean_model(blocks, schema, self.link, float(self.l2))
         lost = rank if self.df_correction and units.n_rows > rank else 0
         within = None if self.association == "independence" or len(model.responses) == 1 else self.association
         structure = preparing.structure_of(blocks, schema, corr, lost)
@@ -258,12 +271,13 @@ class OrdinalGEEClassifier(JointClassifier):
         labels.report_correlation(corr, found)
         if hazard := unsorted_classes(schema["target"]):
             note(hazard)
-        association, correlation, scale = equations.association, equations.correlation, 1.0
-        if association is not None or self.cov_type != "robust":
-            squares, weight, *counts = blocks.total(closing_sums, equations, params)
-            scale = squares / weight / (1 - lost / units.n_rows)
-            if association is not None:
-                labels.report_association(association, panel.responses, *counts)
+        if self.l2:
+            note(f"The estimates are shrunk by l2={self.l2:g}, and the intervals do not allow for that bias.")
+        association, correlation = equations.association, equations.correlation
+        squares, weight, *counts = blocks.total(closing_sums, equations, params)
+        scale = squares / weight / (1 - lost / units.n_rows)
+        if association is not None:
+            labels.report_association(association, panel.responses, *counts)
         own = None if correlation is None else correlation.own
         self._state = predicting.State(link=self.link, corr=corr, association=association, own=own)
         self.association_ = labels.association_table(schema, association, preparing.association_terms(panel)[1])
@@ -289,22 +303,21 @@ class OrdinalGEEClassifier(JointClassifier):
             refit=refit,
         )
         link = "logit" if self.link == MULTINOMIAL else self.link
-        self._set_fit(fit, units, what="the ordinal GEE fit", link=link, facts=self._facts(panel) | dropout_facts)
+        facts = self._facts(panel) | dropout_facts
+        self._set_fit(fit, units, what="the ordinal GEE fit", link=link, facts=facts, cure=", or set l2 above 0")
         if self.dropout is None:
             note_informative_dropout(
-                panel, partial(predicting.score_residuals, panel, self.link, self.params_.to_numpy())
+                panel, partial(predicting.rank_residuals, panel, self.link, self.params_.to_numpy())
             )
-        if self.cov_type == "robust" and units.survey is None and units.count < FEW_UNITS:
-            note(f"With under {FEW_UNITS} {units.name}s the robust standard errors tend to be too small.")
         self.coef_, self.intercept_, self.thresholds_ = labels.linear_attributes(
             schema, self.link, self.params_.to_numpy()
         )
-        if structure is not None:
+        if structure is not None and not self.l2:
             plain = replace(fit, equations=Independence(model), solution=found.independence, cross=None)
             warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), corr)
-            if self.keep_history:
-                rows, values = zip(*blocks.collect(predicting.history_of, self._state, equations, params), strict=True)
-                self._remember(panel, np.vstack(values)[np.argsort(np.concatenate(rows))])
+        if structure is not None and self.keep_history:
+            rows, values = zip(*blocks.collect(predicting.history_of, self._state, equations, params), strict=True)
+            self._remember(panel, np.vstack(values)[np.argsort(np.concatenate(rows))])
         return fit
 
     def _facts(self, panel: Panel) -> dict[str, str]:
@@ -343,6 +356,19 @@ class OrdinalGEEClassifier(JointClassifier):
 
     def _conditional(self, panel: Panel) -> list[Array]:
         return predicting.conditional(self._state, self._history, panel, self.params_.to_numpy())
+
+    def _residuals(self, panel: Panel) -> tuple[Any, Array]:
+        probas, classes = self._marginal(panel, self.params_.to_numpy()), self._schema["target"]["classes"] or []
+        cells = [(name, each) for name, known in zip(panel.responses, classes, strict=True) for each in known.tolist()]
+        errors, mean = np.hstack(predicting.indicator_residuals(panel, probas)), np.hstack(probas)
+        spread = np.sqrt(np.maximum(mean * (1 - mean), TINY))
+        return pd.DataFrame(errors, columns=nested_index(cells, ["response", "category"])), spread
+
+    def _quasi_likelihood(self, panel: Panel, fit: Fit) -> QuasiLikelihood:
+        assert isinstance(fit.equations, OrdinalGEE)
+        plain = evaluate(Independence(fit.equations.model), fit.blocks, fit.params)
+        basis = ("multinomial", None, panel.in_input_order(panel.y).tobytes())
+        return QuasiLikelihood(plain.objective or 0.0, plain.information, basis, 1.0)
 
     def _table(self, level: float, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:
         table, notes = super()._table(level, exponentiate)

@@ -10,6 +10,7 @@ from sklong._arrays import Array
 from sklong._engine.blocks import Blocks
 from sklong._engine.equations import evaluate, find_root
 from sklong._engine.solver import Report, Scoring, Solution, solve
+from sklong._linalg import block_diagonal
 from sklong._models.ordinal.equations import Independence, MeanModel, OrdinalBlock, OrdinalGEE, WeightedGEE
 from sklong._models.ordinal.moments import estimate_association
 from sklong._models.ordinal.serial import Structure, WorkingCorrelation
@@ -46,6 +47,7 @@ def fit_ordinal(
         """The solver's last step is not checked, and can cross the thresholds of a category with next to no weight."""
         return replace(solution, params=np.concatenate([r.ordered(own) for r, own in model.split(solution.params)]))
 
+    ridge = _ridge(blocks, model)
     final = structure is None and problem.association is None
     first = find_root(
         Independence(model),
@@ -53,6 +55,7 @@ def fit_ordinal(
         start,
         max_iter=limit if final else max(limit, 100),
         tol=tol if final or problem.association else max(tol, 1e-6),
+        ridge=ridge,
         after=None if near is None else near.solution,
         report=report if final else None,
     )
@@ -76,7 +79,7 @@ def fit_ordinal(
         def at(params: Array) -> Scoring:
             model.check(params)
             here = replace(equations, correlation=held or moments(params))
-            return replace(evaluate(here, blocks, params), detail=here)
+            return replace(evaluate(here, blocks, params, ridge), detail=here)
 
         found = solve(at, first.params, max_iter=limit, tol=tol, separable=True, after=first, report=report)
         return OrdinalFit(found.scoring.detail, ordered(found), first, held is not None)
@@ -88,6 +91,18 @@ def fit_ordinal(
     return run(moments(first.params))
 
 
+def _ridge(blocks: Blocks, model: MeanModel) -> Array | None:
+    """Each response is penalised in proportion to the weight of its own outcomes."""
+    if not any(response.basis.ridge.any() for response in model.responses):
+        return None
+    (weights,) = blocks.total(_response_weights)
+    return block_diagonal([weight * each.ridge for weight, each in zip(weights, model.responses, strict=True)])
+
+
+def _response_weights(block: OrdinalBlock) -> tuple[Array]:
+    return ((block.y >= 0) @ block.net_weights,)
+
+
 def _residual_sums(block: OrdinalBlock, equations: OrdinalGEE, params: Array) -> tuple[Any, ...]:
     assert equations.structure is not None
     return equations.structure.sums(block, equations.whitening(block, params))
@@ -95,6 +110,13 @@ def _residual_sums(block: OrdinalBlock, equations: OrdinalGEE, params: Array) ->
 
 def closing_sums(block: OrdinalBlock, equations: OrdinalGEE, params: Array) -> tuple[Any, ...]:
     """Weighted squared residuals and their weight; rows bounded and shrunk; rows with each two responses."""
-    white, weight, seen = equations.whitening(block, params), block.net_weights, 1.0 * (block.y >= 0)
-    squares, total = (white.residual**2).sum(axis=0) @ weight, white.seen.sum(axis=0) @ weight
-    return squares, total, white.n_bounded, white.n_shrunk, seen @ seen.T
+    weight, seen = block.net_weights, 1.0 * (block.y >= 0)
+    if equations.association is None:  # a cell's squared residuals add up to the odds against its outcome
+        margins = equations.model.margins(params, block)
+        squares = sum((1 / margin.chance(y) - 1) * (y >= 0) for margin, y in zip(margins, block.y, strict=True))
+        counts = 0, 0
+    else:
+        white = OrdinalGEE(equations.model, equations.association).whitening(block, params)
+        squares, counts = (white.residual**2).sum(axis=0), (white.n_bounded, white.n_shrunk)
+    sizes = [response.n_cuts for response in equations.model.responses]
+    return squares @ weight, sizes @ seen @ weight, *counts, seen @ seen.T

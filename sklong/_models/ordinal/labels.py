@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array, spans
-from sklong._data.panel import MAIN, Schema
+from sklong._data.coding import Coding
+from sklong._data.panel import Schema, coding_name
 from sklong._messages import count
 from sklong._models.ordinal.association import Association, pairs
 from sklong._models.ordinal.fit import OrdinalFit
@@ -21,25 +22,35 @@ def _cut_names(schema: Schema) -> list[list[str]]:
     return [[f"{a}|{b}" for a, b in pairwise(classes)] for classes in schema["target"]["classes"] or []]
 
 
+def mean_codings(schema: Schema) -> list[Coding]:
+    return [schema["codings"][coding_name(schema, j)] for j in range(len(schema["target"]["names"]))]
+
+
+def _slope_names(coding: Coding) -> list[str]:
+    return coding["terms"][int(coding["intercept"]) :]
+
+
 def parameter_labels(schema: Schema, link: str) -> tuple[list[list[tuple[Any, ...]]], list[str]]:
     """Each response's labels, and the names of their levels."""
-    coding, target = schema["codings"][MAIN], schema["target"]
+    codings, target = mean_codings(schema), schema["target"]
     if link == MULTINOMIAL:
-        known = zip(target["names"], target["classes"] or [], strict=True)
-        labels = [list(product([name], classes[:-1].tolist(), coding["terms"])) for name, classes in known]
+        known = zip(target["names"], target["classes"] or [], codings, strict=True)
+        labels = [list(product([name], classes[:-1].tolist(), coding["terms"])) for name, classes, coding in known]
         return labels, ["response", "category", "term"]
-    slopes = coding["terms"][int(coding["intercept"]) :]
-    named = zip(target["names"], _cut_names(schema), strict=True)
-    return [[(name, term) for term in cuts + slopes] for name, cuts in named], ["response", "term"]
+    named = zip(target["names"], _cut_names(schema), map(_slope_names, codings), strict=True)
+    return [[(name, term) for term in cuts + slopes] for name, cuts, slopes in named], ["response", "term"]
 
 
 def unpack(schema: Schema, link: str, params: Array) -> list[tuple[Array, Array]]:
     """Per response, the constants (cuts,) and the slopes (cuts or 1, terms) that make its predictors."""
-    skip, parts = int(schema["codings"][MAIN]["intercept"]), spans(list(map(len, parameter_labels(schema, link)[0])))
-    each = [(params[part], len(cuts)) for part, cuts in zip(parts, _cut_names(schema), strict=True)]
-    if link == MULTINOMIAL:
-        return [(table[:, 0] * skip, table[:, skip:]) for table in (own.reshape(cuts, -1) for own, cuts in each)]
-    return [(own[:cuts], -own[None, cuts:]) for own, cuts in each]
+    parts, out = spans(list(map(len, parameter_labels(schema, link)[0]))), []
+    for part, cuts, coding in zip(parts, map(len, _cut_names(schema)), mean_codings(schema), strict=True):
+        own, skip = params[part], int(coding["intercept"])
+        if link == MULTINOMIAL:
+            out.append((own.reshape(cuts, -1)[:, 0] * skip, own.reshape(cuts, -1)[:, skip:]))
+        else:
+            out.append((own[:cuts], -own[None, cuts:]))
+    return out
 
 
 def linear_attributes(schema: Schema, link: str, params: Array) -> tuple[Any, Any, Any]:
@@ -54,7 +65,9 @@ def linear_attributes(schema: Schema, link: str, params: Array) -> tuple[Any, An
 
     if link == MULTINOMIAL:
         return one_or_list([by_class(part) for part in slopes]), one_or_list([by_class(c) for c in constants]), None
-    return -np.vstack(slopes), one_or_list([-c for c in constants]), one_or_list([c.copy() for c in constants])
+    same_terms = len({tuple(_slope_names(coding)) for coding in mean_codings(schema)}) == 1
+    coef = -np.vstack(slopes) if same_terms else [-own[0] for own in slopes]
+    return coef, one_or_list([-c for c in constants]), one_or_list([c.copy() for c in constants])
 
 
 def association_table(schema: Schema, association: Association | None, terms: list[str]) -> pd.Series | None:

@@ -78,6 +78,10 @@ class Margin:
         """(component, predictor, rows): whitened derivatives of the probabilities."""
         return self.scores[:, :-1] * self.mean[:-1] if self.link == MULTINOMIAL else self.jumps * self.density
 
+    def chance(self, y: Array) -> Array:
+        """The probabilities of category codes."""
+        return self.mean.take(y.astype(np.intp) * len(y) + np.arange(len(y)))
+
     def residual(self, y: Array) -> Array:
         """(component, rows) for category codes."""
         return self.scores.reshape(len(self.eta), -1).take(y.astype(np.intp) * len(y) + np.arange(len(y)), axis=1)
@@ -103,6 +107,13 @@ class Response:
     @property
     def size(self) -> int:
         return self.n_cuts * self.basis.rank if self.link == MULTINOMIAL else self.n_cuts - 1 + self.basis.rank
+
+    @property
+    def ridge(self) -> Array:
+        """The penalty per unit of weight, which spares thresholds and intercepts."""
+        if self.link == MULTINOMIAL:
+            return np.kron(np.eye(self.n_cuts), self.basis.ridge)
+        return np.pad(self.basis.ridge, (self.n_cuts - 1, 0))
 
     def allows(self, params: Array) -> bool:
         """Whether the thresholds are in order."""
@@ -135,7 +146,7 @@ class Response:
         margin = self.margin(params, x)
         mean, weight = margin.mean, weight * (y >= 0)
         seen = y == np.arange(len(mean))[:, None]
-        chance = mean.take(y.astype(np.intp) * len(y) + np.arange(len(y)))
+        chance = margin.chance(y)
         if self.link == MULTINOMIAL:
             spread = (mean[:-1, None] * (x * np.sqrt(weight))).reshape(self.size, -1)
             own = np.split(spread @ (x * np.sqrt(weight)).T, self.n_cuts)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sklong._arrays import Array
 from sklong._data.history import History, timeline
-from sklong._data.panel import MAIN, Panel
+from sklong._data.panel import Panel, coding_name
 from sklong._engine.batching import BLOCK_ROWS, slices
 from sklong._models.ordinal import forecast
 from sklong._models.ordinal.association import Association
@@ -32,11 +32,12 @@ class State(TypedDict):
 
 def predictors(panel: Panel, link: str, params: Array) -> list[Array]:
     """Per response, (cuts, rows)."""
-    lead = [0.0] * panel.columns[MAIN].intercept
-    return [
-        constants[:, None] + np.array([panel.predictor(np.concatenate([lead, row])) for row in slopes])
-        for constants, slopes in unpack(panel.schema, link, params)
-    ]
+    out = []
+    for j, (constants, slopes) in enumerate(unpack(panel.schema, link, params)):
+        name = coding_name(panel.schema, j)
+        lead = [0.0] * panel.columns[name].intercept
+        out.append(constants[:, None] + [panel.predictor(np.concatenate([lead, row]), name) for row in slopes])
+    return out
 
 
 def marginal(panel: Panel, link: str, params: Array) -> list[Array]:
@@ -60,14 +61,18 @@ def history_of(block: OrdinalBlock, state: State, equations: OrdinalGEE, params:
     return block.rows[attended], remembered(state, white)[attended]
 
 
-def score_residuals(panel: Panel, link: str, params: Array) -> Array:
-    """(rows, any): each response's rank less its mean or, with no order, its indicators less their probabilities."""
-    parts = []
-    for y, proba in zip(panel.y.T, marginal(panel, link, params), strict=True):
-        ranks = np.arange(proba.shape[1])
-        errors = np.where(np.isnan(y)[:, None], np.nan, (y[:, None] == ranks) - proba)
-        parts.append(errors[:, 1:] if link == MULTINOMIAL else errors @ ranks)
-    return np.column_stack(parts)
+def indicator_residuals(panel: Panel, probas: list[Array]) -> list[Array]:
+    """Per response, (rows, categories): each category's indicator less its probability. NaN marks an empty cell."""
+    return [
+        np.where(np.isnan(y), np.nan, (y == np.arange(proba.shape[1])) - proba)
+        for y, proba in zip(panel.y.T[:, :, None], probas, strict=True)
+    ]
+
+
+def rank_residuals(panel: Panel, link: str, params: Array) -> Array:
+    """(rows, any): each response's rank less its mean or, with no order, the residuals of its indicators."""
+    parts = indicator_residuals(panel, marginal(panel, link, params))
+    return np.column_stack([e[:, 1:] if link == MULTINOMIAL else e @ np.arange(e.shape[1]) for e in parts])
 
 
 def conditional(state: State, history: History | None, panel: Panel, params: Array) -> list[Array]:

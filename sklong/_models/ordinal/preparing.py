@@ -7,14 +7,14 @@ import numpy as np
 
 from sklong._arrays import Array, run_rows
 from sklong._base.checks import warn_collinear
-from sklong._data.panel import MAIN, Panel, Schema
+from sklong._data.panel import Panel, Schema, coding_name
 from sklong._engine.basis import Basis, bases_over
 from sklong._engine.batching import BLOCK_ROWS, batches
 from sklong._engine.blocks import Blocks
 from sklong._engine.layout import Layout
 from sklong._messages import count
 from sklong._models.ordinal.equations import MeanModel, OrdinalBlock
-from sklong._models.ordinal.labels import parameter_labels
+from sklong._models.ordinal.labels import mean_codings, parameter_labels
 from sklong._models.ordinal.margins import Response
 from sklong._models.ordinal.padding import CELLS
 from sklong._models.ordinal.pooled import Pooled
@@ -26,6 +26,7 @@ MAX_COMPONENTS = 100  # categories less one, summed over responses
 MAX_WIDTH = 1000  # waves × components under exchangeable, ar1 and unstructured
 MAX_PAIR_ROWS = 50_000_000  # pairs of responses × rows under association="covariates"
 MAX_UNIT_CELLS = 2**25  # numbers in one array for one household or subject
+Rows = tuple[int, bool]  # a response's covariates, and whether only in the rows where it is seen
 
 
 def cuts(schema: Schema) -> list[int]:
@@ -47,7 +48,7 @@ def association_terms(panel: Panel) -> tuple[Array, list[str]]:
 
 
 def check_size(panel: Panel, link: str, association: str) -> None:
-    sizes, n_terms = cuts(panel.schema), len(panel.columns[MAIN].terms)
+    sizes, n_terms = cuts(panel.schema), max(len(coding["terms"]) for coding in mean_codings(panel.schema))
     if sum(sizes) > MAX_COMPONENTS:
         raise ValueError(
             f"The responses have {sum(sizes):,} thresholds in all; the limit is {MAX_COMPONENTS}. Merge categories, or "
@@ -102,6 +103,7 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
     # A block pads its subjects to the widest. A common width has blocks of its own, and the rest go by powers of two.
     group = np.where(np.bincount(width)[width] * width >= BLOCK_ROWS // 4, width, 2 ** np.ceil(np.log2(width)) + 0.5)
     y, z, out = codes(panel), association_terms(panel)[0], []
+    names = [coding_name(panel.schema, j) for j in range(len(y))]
     for subjects in batches(np.r_[0, np.cumsum(width)], group=group, unit=unit if shared else None, size=size):
         rows = run_rows(starts[subjects], lengths[subjects])
         by_slot = np.argsort(slot[rows], kind="stable")
@@ -110,11 +112,12 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
         if corr == "pooled":
             when = (panel.wave if shared else slot)[rows].astype(np.intp)
             visit = np.unique(home[person] * (when.max() + 1) + when, return_inverse=True)[1]
+        x = {name: panel.columns[name].take(panel.order[rows]) for name in set(names)}
         block = OrdinalBlock(
             subjects=subjects,
             rows=rows,
             weight=None if panel.weight is None else panel.weight[rows],
-            x=[panel.columns[MAIN].take(panel.order[rows])] * len(y),
+            x=[x[name] for name in names],
             y=y[:, rows],
             z=z[rows],
             person=person,
@@ -145,26 +148,31 @@ def _check_units(panel: Panel, corr: str, unit: Array, cells: Array) -> None:
         )
 
 
-def mean_model(blocks: Blocks, schema: Schema, link: str) -> tuple[MeanModel, Array, int]:
-    """Rewrite the blocks' covariates in orthonormal bases. Gives the model, its start, and the covariates' rank."""
-    terms, intercept = schema["codings"][MAIN]["terms"], schema["codings"][MAIN]["intercept"]
+def mean_model(blocks: Blocks, schema: Schema, link: str, l2: float) -> tuple[MeanModel, Array, int]:
+    """Rewrite the blocks' covariates in orthonormal bases. Gives the model, its start, and the greatest rank."""
+    codings, names = mean_codings(schema), [coding_name(schema, j) for j in range(len(cuts(schema)))]
     n_empty, *totals = blocks.total(_category_totals, cuts(schema))
-    incomplete = np.flatnonzero(n_empty).tolist()
-    overall, *others = bases_over(blocks, partial(_columns, incomplete), [intercept] * (1 + len(incomplete)))
-    warn_collinear(terms, overall.kept, null=overall.null)
-    own, responses, start = dict(zip(incomplete, others, strict=True)), [], []
+    # Responses with one formula share a basis, unless they have empty cells.
+    common = [(names.index(name), False) for name in names]
+    own = [(j, True) if n_empty[j] else key for j, key in enumerate(common)]
+    keys = sorted({*common, *own})
+    found = bases_over(blocks, partial(_columns, keys), [codings[j]["intercept"] for j, _ in keys], l2)
+    bases, responses, start = dict(zip(keys, found, strict=True)), [], []
     for j, (name, total) in enumerate(zip(schema["target"]["names"], totals, strict=True)):
-        basis = own.get(j, overall)
+        basis, overall, terms = bases[own[j]], bases[common[j]], codings[j]["terms"]
+        if common[j][0] == j:
+            where = f" in the formula of {name!r}" if len(set(names)) > 1 else ""
+            warn_collinear(terms, overall.kept, where, overall.null)
         warn_collinear(terms, basis.kept | ~overall.kept, f" in the rows where {name!r} is seen")
         if not basis.rank:
             raise ValueError(f"Every term is zero wherever {name!r} is seen. Set fit_intercept=True.")
-        responses.append(Response(link, len(total) - 1, basis, intercept))
+        responses.append(Response(link, len(total) - 1, basis, codings[j]["intercept"]))
         shares = np.maximum(total / total.sum(), 1e-10)
         start.append(responses[-1].start(shares / shares.sum()))
-    blocks.rewrite(_rotated, overall, own)
+    blocks.rewrite(_rotated, bases, own)
     labels, levels = parameter_labels(schema, link)
     layout = Layout({j: response.part(labels[j]) for j, response in enumerate(responses)}, levels)
-    return MeanModel(responses, layout), layout.pack(dict(enumerate(start))), overall.rank
+    return MeanModel(responses, layout), layout.pack(dict(enumerate(start))), max(basis.rank for basis in found)
 
 
 def _category_totals(block: OrdinalBlock, sizes: list[int]) -> tuple[Array, ...]:
@@ -173,17 +181,18 @@ def _category_totals(block: OrdinalBlock, sizes: list[int]) -> tuple[Array, ...]
     return ((block.y < 0) & (block.y >= 0).any(axis=0)).sum(axis=1), *totals
 
 
-def _columns(incomplete: list[int], block: OrdinalBlock) -> list[tuple[Array, Array | None]]:
-    weight = block.net_weights
-    return [(block.x[0], weight), *((block.x[j], weight * (block.y[j] >= 0)) for j in incomplete)]
+def _columns(keys: list[Rows], block: OrdinalBlock) -> list[tuple[Array, Array | None]]:
+    weight = block.weight if block.inverse is None else block.net_weights
+    return [(block.x[j], block.net_weights * (block.y[j] >= 0) if seen else weight) for j, seen in keys]
 
 
-def _rotated(block: OrdinalBlock, overall: Basis, own: dict[int, Basis]) -> OrdinalBlock:
-    def working(j: int, basis: Basis) -> Array:
-        return basis.rotation.T @ (block.x[j] - basis.shift[:, None])
+def _rotated(block: OrdinalBlock, bases: dict[Rows, Basis], keys: list[Rows]) -> OrdinalBlock:
+    def working(j: int, seen: bool) -> Array:
+        x = bases[j, seen].rotation.T @ (block.x[j] - bases[j, seen].shift[:, None])
+        return x * (block.y[j] >= 0) if seen and not block.planned else x
 
-    common, cells = working(0, overall), (block.y >= 0) | block.planned
-    return replace(block, x=[working(j, own[j]) * at if j in own else common for j, at in enumerate(cells)])
+    arrays = {key: working(*key) for key in set(keys)}
+    return replace(block, x=[arrays[key] for key in keys])
 
 
 def structure_of(blocks: Blocks, schema: Schema, corr: str, lost: int) -> Structure | None:
