@@ -4,7 +4,7 @@ Arrays end in (position, subject), as in `blocks`. How a correlation is estimate
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,13 @@ class Correlation:
 
     kind: ClassVar[str] = "independence"
     by_pattern: ClassVar[bool] = False
+    by_mean: ClassVar[bool] = False  # it depends on the means, and only `given` can whiten and solve
+
+    def __init_subclass__(cls) -> None:
+        _KINDS.setdefault(cls.kind, cls)
+
+    def given(self, mean: Array, wave: Array) -> "Correlation":
+        return self
 
     def between(self, wave: Array, other: Array, elapsed: Array) -> Array:
         """The correlation of different rows at two waves, `elapsed` time apart."""
@@ -33,7 +40,7 @@ class Correlation:
         return cross_products(self.whiten(z, wave, time).reshape(len(z), -1))
 
     def solve(self, values: Array, wave: Array, time: Array | None) -> Array:
-        """R⁻¹ values, for one (position, subject) array."""
+        """R⁻¹ values along the position axis."""
         return values
 
     def _forecast(self, residual: Array, seen: Array, wave: Array, time: Array) -> Array:
@@ -57,6 +64,9 @@ class Correlation:
         return out
 
 
+_KINDS: dict[str, type[Correlation]] = {Correlation.kind: Correlation}
+
+
 @dataclass(frozen=True)
 class Exchangeable(Correlation):
     alpha: float
@@ -77,7 +87,7 @@ class Exchangeable(Correlation):
         return (cross_products(flat) - share * cross_products(totals)) / (1 - self.alpha)
 
     def solve(self, values: Array, wave: Array, time: Array | None) -> Array:
-        return (values - self._share(len(values)) * values.sum(axis=0)) / (1 - self.alpha)
+        return (values - self._share(values.shape[-2]) * values.sum(axis=-2, keepdims=True)) / (1 - self.alpha)
 
     def _share(self, size: int) -> float:
         return self.alpha / (1 + (size - 1) * self.alpha)
@@ -105,8 +115,8 @@ class _Chain(Correlation):
 
     def solve(self, values: Array, wave: Array, time: Array | None) -> Array:
         rho, out = self._steps(wave, time), values.copy()
-        out[1:] = (values[1:] - rho * values[:-1]) / (1 - rho**2)
-        out[:-1] -= rho * out[1:]
+        out[..., 1:, :] = (values[..., 1:, :] - rho * values[..., :-1, :]) / (1 - rho**2)
+        out[..., :-1, :] -= rho * out[..., 1:, :]
         return out
 
     def _forecast(self, residual: Array, seen: Array, wave: Array, time: Array) -> Array:
@@ -160,17 +170,11 @@ class Dense(Correlation):
         matrices = self._submatrices(wave)
         if len(matrices) == 1:
             return np.linalg.inv(matrices[0]) @ values
-        return np.linalg.solve(matrices, values.T[:, :, None])[:, :, 0].T
+        return np.linalg.solve(matrices, values.T.reshape(*matrices.shape[:2], -1)).T.reshape(values.shape)
 
     def _forecast(self, residual: Array, seen: Array, wave: Array, time: Array) -> Array:
         wave, seen = np.split(shared(np.vstack([wave, seen])), 2)
-        full, mask = self._submatrices(wave), seen.T.astype(bool)
-        factor = np.linalg.cholesky(np.where(mask[:, :, None] & mask[:, None, :], full, np.eye(len(wave))))
-        # Each row's covariance with the innovations of the seen rows before it.
-        loadings = np.triu(solve_lower(factor, full * mask[:, :, None]), 1).transpose(0, 2, 1)
-        if len(factor) == 1:
-            return loadings[0] @ solve_lower(factor, residual[None])[0]
-        return (loadings @ solve_lower(factor, residual.T[:, :, None]))[:, :, 0].T
+        return best_linear(self._submatrices(wave), seen.T.astype(bool), residual)
 
     def extended(self, n_waves: int) -> "Dense":
         """Add later waves, each depending on those before it as the last fitted wave does on its own."""
@@ -188,6 +192,16 @@ class Dense(Correlation):
         return Dense(out)
 
 
-def restore(kind: str, fields: dict) -> Correlation:
+def best_linear(full: Array, mask: Array, residual: Array) -> Array:
+    """Forecasts of (position, subject) residuals, from correlations and masks of seen rows by subject, or shared."""
+    factor = np.linalg.cholesky(np.where(mask[:, :, None] & mask[:, None, :], full, np.eye(len(residual))))
+    # Each row's covariance with the innovations of the seen rows before it.
+    loadings = np.triu(solve_lower(factor, full * mask[:, :, None]), 1).transpose(0, 2, 1)
+    if len(factor) == 1:
+        return loadings[0] @ solve_lower(factor, residual[None])[0]
+    return (loadings @ solve_lower(factor, residual.T[:, :, None]))[:, :, 0].T
+
+
+def restore(kind: str, fields: dict[str, Any]) -> Correlation:
     """The correlation that was stored as its `kind` and ``vars``."""
-    return {c.kind: c for c in (Correlation, Exchangeable, Autoregressive, Markov, Dense)}[kind](**fields)
+    return _KINDS[kind](**fields)

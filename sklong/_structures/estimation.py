@@ -14,6 +14,15 @@ class WaveBlock(Block):
 
     wave: Array
     time: Array | None = None
+    ipw: Array | None = None  # inverse probability weights, which stay out of the variance; 0 marks a missed visit
+    cells: tuple[Array, Array] | None = (
+        None  # for a correlation across subjects: the cells met, and each row's among them
+    )
+
+    @property
+    def present(self) -> Array:
+        """1 for a row that counts, otherwise 0."""
+        return (self.weights > 0) * (1.0 if self.ipw is None else 1.0 * (self.ipw > 0))
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,8 @@ def block_gaps(block: WaveBlock, timed: bool) -> Array:
 
 def _block_gaps(block: WaveBlock, timed: bool) -> tuple[Array, Array]:
     gaps, weights = block_gaps(block, timed), block.weights[1:]
+    if block.ipw is not None:
+        weights = weights * block.ipw[1:] * (block.ipw[:-1] > 0)
     if gaps.shape[1] == 1:
         weights = weights.sum(axis=1)
     gaps, codes = np.unique(gaps.ravel(), return_inverse=True)
@@ -58,14 +60,25 @@ def _length(block: WaveBlock) -> int:
     return len(block.rows)
 
 
+def _later(block: WaveBlock, values: Array) -> Array:
+    """Under dropout, a pair takes the weight of its later wave."""
+    return values if block.ipw is None else values * block.ipw
+
+
+def mean_products(products: Any, count: Any, weight: Any, scale: float, lost: int) -> Array:
+    """Moment estimates: zero without pairs, and uncorrected with no more pairs than coefficients."""
+    divisor = weight * np.where(count > lost, 1 - lost / np.maximum(count, 1), 1.0) * scale
+    return products / np.where(count > 0, divisor, np.inf)
+
+
 class _Moments(CorrelationEstimator):
     def products(self, block: WaveBlock, values: Array) -> Any:
         """Σ v_s v_t over each parameter's pairs."""
         raise NotImplementedError
 
     def _pairs(self, block: WaveBlock) -> tuple[Any, Any]:
-        count = self.products(block, (block.weights > 0).astype(float))
-        return count, count if block.weight is None else self.products(block, np.sqrt(block.weights))
+        count = self.products(block, present := block.present)
+        return count, count if block.weight is None else self.products(block, present * np.sqrt(block.weight))
 
     def prepare(self, blocks: Blocks) -> Any:
         return blocks.total(self._pairs)
@@ -74,14 +87,13 @@ class _Moments(CorrelationEstimator):
         return (self.products(block, residual),)
 
     def raw(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> Array:
-        """The estimates: zero without pairs, and uncorrected with no more pairs than coefficients."""
-        count, weight = np.asarray(counts[0]), np.asarray(counts[1])
-        divisor = weight * np.where(count > lost, 1 - lost / np.maximum(count, 1), 1.0) * scale
-        return sums[0] / np.where(count > 0, divisor, np.inf)
+        return mean_products(sums[0], counts[0], counts[1], scale, lost)
 
 
 class ExchangeableMoments(_Moments):
     def products(self, block: WaveBlock, values: Array) -> Any:
+        if block.ipw is not None:
+            return np.vdot(_later(block, values)[1:], np.cumsum(values[:-1], axis=0))
         totals = values.sum(axis=0)
         return (totals @ totals - np.vdot(values, values)) / 2 if len(values) > 1 else 0.0
 
@@ -95,7 +107,7 @@ class ExchangeableMoments(_Moments):
 
 class AutoregressiveMoments(_Moments):
     def products(self, block: WaveBlock, values: Array) -> Any:
-        return np.vdot(values[1:] * (np.diff(block.wave, axis=0) == 1), values[:-1])
+        return np.vdot(_later(block, values)[1:] * (np.diff(block.wave, axis=0) == 1), values[:-1])
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         alpha, fault = reflect(float(self.raw(sums, counts, scale, lost)), -1.0, 1.0)
@@ -109,7 +121,7 @@ class MarkovMoments(_Moments):
     timed = True
 
     def products(self, block: WaveBlock, values: Array) -> Any:
-        return np.vdot(values[1:], values[:-1])
+        return np.vdot(_later(block, values)[1:], values[:-1])
 
     def prepare(self, blocks: Blocks) -> Any:
         return (*super().prepare(blocks), *gap_table(blocks, timed=True))
@@ -137,7 +149,10 @@ class UnstructuredMoments(_Moments):
 
     def products(self, block: WaveBlock, values: Array) -> Any:
         spread = by_wave(block, values, self.n_waves)
-        return spread @ spread.T
+        if block.ipw is None:
+            return spread @ spread.T
+        lower = np.tril(by_wave(block, _later(block, values), self.n_waves) @ spread.T)
+        return lower + np.tril(lower, -1).T
 
     def _matrix(self, raw: Array) -> Array:
         return raw
@@ -168,7 +183,8 @@ class ToeplitzMoments(UnstructuredMoments):
 
     def products(self, block: WaveBlock, values: Array) -> Any:
         spread = by_wave(block, values, self.n_waves)
-        return np.array([np.vdot(spread[lag:], spread[:-lag]) for lag in range(1, self.max_lag + 1)])
+        later = spread if block.ipw is None else by_wave(block, _later(block, values), self.n_waves)
+        return np.array([np.vdot(later[lag:], spread[:-lag]) for lag in range(1, self.max_lag + 1)])
 
     def _matrix(self, raw: Array) -> Array:
         return np.concatenate([[1.0], raw, np.zeros(self.n_waves)])[self._lags()]

@@ -2,6 +2,7 @@
 
 from sklong.inference._bootstrap import bootstrap
 from sklong.inference._diagnostics import influence, qic, residuals
+from sklong.inference._dropout import dropout_weights
 from sklong.inference._effects import marginal_effects
 from sklong.inference._intervals import marginal_intervals
 from sklong.inference._likelihood import likelihood_ratio_test
@@ -13,6 +14,7 @@ __all__ = [
     "PooledFit",
     "bootstrap",
     "contrast",
+    "dropout_weights",
     "influence",
     "likelihood_ratio_test",
     "marginal_effects",

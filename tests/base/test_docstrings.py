@@ -41,6 +41,6 @@ def test_shared_paragraphs_are_identical():
     assert not {name: found for name, found in texts.items() if len(found) > 1 and name not in OWN}
 
 
-@pytest.mark.parametrize("name", ["cov_type", "df_correction", "l2", "alpha_", "scale_", "working_correlation_"])
+@pytest.mark.parametrize("name", ["cov_type", "df_correction", "l2", "scale_", "working_correlation_"])
 def test_gee_and_qls_share_their_paragraphs(name):
     assert len({paragraphs(cls)[name] for cls in MODELS if cls.__name__.startswith(("GEE", "QLS"))}) == 1

@@ -7,6 +7,7 @@ CASES = [
     Case("gee-exchangeable", GEERegressor(**KEYS, corr="exchangeable"), "real"),
     Case("gee-markov", GEERegressor(**KEYS, corr="markov", family="poisson"), "count"),
     Case("gee-toeplitz", GEERegressor(**KEYS, corr="toeplitz", family="binomial", trials="n"), "successes", ["n"]),
+    Case("gee-odds-ratio", GEEClassifier(**KEYS, corr="odds_ratio_unstructured"), "event", tolerance=1e-6),
 ]
 CHECKED = [
     GEEClassifier(),

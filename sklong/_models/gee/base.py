@@ -1,9 +1,12 @@
 """The estimator that GEE and QLS share. They differ only in how they estimate the working correlation."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, ClassVar, TypedDict
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
@@ -20,25 +23,30 @@ from sklong._data.history import timeline
 from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec
 from sklong._engine.batching import rectangles, shared
-from sklong._engine.blocks import Blocks, reweighted
+from sklong._engine.blocks import Blocks, LocalBlocks, reweighted
 from sklong._engine.equations import Fit, evaluate
 from sklong._engine.layout import Layout, Part
 from sklong._messages import check_choice, check_flag, check_number, count
 from sklong._models.gee import equations as eq
 from sklong._models.gee.bounds import at_limits, beyond_bounds
+from sklong._models.gee.dropout import note_informative_dropout, reweigher, weigh
 from sklong._models.gee.equations import MarginalBlock
 from sklong._models.gee.fit import MarginalFit, Problem, fit_marginal, orthonormalise
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
 from sklong._protocol import QuasiLikelihood
-from sklong._structures.correlation import Correlation, restore
+from sklong._structures.correlation import Correlation, Exchangeable, restore
 from sklong._structures.estimation import CorrelationEstimator
 from sklong._structures.families import FAMILIES, NegativeBinomial
 from sklong._structures.links import LINKS
+from sklong._structures.nested import Nested, cells_of
+from sklong._structures.odds_ratios import OddsRatios
 from sklong.exceptions import CorrelationWarning
 
 # The most waves for each structure that counts them; None is no limit.
 WAVE_LIMITS = {"ar1": None, "tridiagonal": 1000, "toeplitz": 1000, "fixed": 1000, "unstructured": 200}
+WAVE_LIMITS |= {"odds_ratio": 200, "odds_ratio_unstructured": 200, "block_exchangeable": 200}
+ACROSS = ("nested", "block_exchangeable")  # they tie the subjects of a cluster together
 DENSE = ("tridiagonal", "toeplitz", "fixed", "unstructured")  # subjects with the same waves share a factorisation
 
 
@@ -61,6 +69,8 @@ class MarginalEstimator(PanelEstimator):
     _structures: ClassVar[tuple[str, ...]]
 
     corr: Any
+    cluster: Any
+    dropout: Any
     link: Any
     df_correction: bool
     scale: float | None
@@ -70,7 +80,9 @@ class MarginalEstimator(PanelEstimator):
     def _family(self) -> str:
         raise NotImplementedError
 
-    def _correlation_estimator(self, schema: Schema, n_subjects: int) -> CorrelationEstimator | None:
+    def _correlation_estimator(
+        self, schema: Schema, n_subjects: int, n_clusters: int = 0
+    ) -> CorrelationEstimator | None:
         """How the working correlation is estimated; None for independence."""
         raise NotImplementedError
 
@@ -105,7 +117,19 @@ class MarginalEstimator(PanelEstimator):
         if self.scale is not None:
             check_number("scale", self.scale, 0, strict=True)
         corr = self._structure()
-        return replace(super()._spec(), **dependence_on(corr))
+        if corr in ACROSS and self.cluster is None:
+            raise ValueError(f"corr={corr!r} correlates the subjects of a cluster. Name that column in cluster=.")
+        if (penalty := getattr(self, "penalty", None)) is not None:
+            check_choice("penalty", penalty, ["firth"])
+            if self._link() != "logit":
+                raise ValueError(
+                    f'penalty="firth" is for binary or binomial outcomes under the logit link, not {self._link()!r}. '
+                    "Change the family or link, or set l2 above 0."
+                )
+        return replace(super()._spec(), **dependence_on(corr), across_subjects=corr in ACROSS)
+
+    def _ignores_clusters(self) -> bool:
+        return super()._ignores_clusters() and self._structure() not in ACROSS
 
     def _begin(self) -> None:
         self._state = State(
@@ -131,6 +155,12 @@ class MarginalEstimator(PanelEstimator):
     def _blocks(self, panel: Panel) -> list[MarginalBlock]:
         corr, y = self._state["corr"], self._outcome(panel, learn=False)
         times, offset, trials = panel.time if corr == "markov" else None, self._offset(panel), self._trials(panel)
+        if self.dropout is not None:  # missed visits will have weight 0
+            y = np.nan_to_num(y, nan=np.nanmean(y))
+        cell = None
+        if corr in ACROSS and panel.cluster is not None:
+            cell = panel.cluster.codes[panel.subject]
+            cell = cell if corr == "nested" else cell * panel.n_waves + panel.wave
         return [
             MarginalBlock(
                 subjects=subjects,
@@ -142,6 +172,7 @@ class MarginalEstimator(PanelEstimator):
                 offset=None if offset is None else offset[rows],
                 trials=None if trials is None else trials[rows],
                 weight=None if panel.weight is None else panel.weight[rows],
+                cells=None if cell is None else cells_of(cell[rows]),
             )
             for subjects, rows in rectangles(panel.starts, panel.wave if corr in DENSE else None)
         ]
@@ -151,51 +182,82 @@ class MarginalEstimator(PanelEstimator):
         self._outcome(panel, learn=True)
         if (corr := self._state["corr"]) in WAVE_LIMITS:
             panel.require_common_waves(f"corr={corr!r}", WAVE_LIMITS[corr])
-        estimator = self._correlation_estimator(panel.schema, panel.n_subjects)
-        blocks = self._local_blocks(panel)
-        fit = self._solve(blocks, estimator, units_of(panel))
-        if estimator is not None and getattr(self, "keep_history", False):
-            residual = np.empty(len(panel))
-            while blocks.blocks:  # each block is freed as the history grows
-                block = blocks.blocks.pop()
-                weighted, _ = eq.pearson(block, self._mean_model(), fit.params)
-                residual[block.rows] = weighted if block.weight is None else weighted / np.sqrt(block.weight)
-            self._remember(panel, residual)
+        n_clusters = 0 if panel.cluster is None else len(panel.cluster.ids)
+        estimator = self._correlation_estimator(panel.schema, panel.n_subjects, n_clusters)
+        weighting, facts = weigh(self, panel)
+        blocks = self._local_blocks(panel if weighting is None else weighting.panel)
+        if weighting is None:
+            fit = self._solve(blocks, estimator, units_of(panel), facts)
+        else:
+            blocks = _with_weights(blocks, weighting.panel.weight, weighting.weight)
+            dropout = weighting.scores, reweigher(panel, self.dropout)
+            fit = self._solve(blocks, self._under_dropout(estimator), units_of(panel), facts, dropout)
+        if getattr(self, "keep_history", False):
+            blocks.blocks.clear()  # which makes room for the history
+        forecasts = estimator is not None and getattr(self, "keep_history", False)
+        values = cache(lambda: self._row_values(panel, self._means(panel, self.params_.to_numpy())))
+        if self.dropout is None:
+            note_informative_dropout(panel, lambda: values().reshape(len(panel), -1)[:, :1])
+        if forecasts:
+            self._remember(panel, values())
         return fit
 
-    def _solve(self, blocks: Blocks, estimator: CorrelationEstimator | None, units: Units) -> Fit:
-        """Fit blocks, wherever they are, and store the results."""
+    def _under_dropout(self, estimator: CorrelationEstimator | None) -> CorrelationEstimator | None:
+        return estimator
+
+    def _solve(
+        self,
+        blocks: Blocks,
+        estimator: CorrelationEstimator | None,
+        units: Units,
+        facts: dict[str, str],
+        dropout: tuple[Array, Callable[[Array], tuple[Array, Array]]] | None = None,
+    ) -> Fit:
+        """Fit blocks, wherever they are, and store the results. `dropout` is its model's scores and its `reweigher`."""
         state, coding = self._state, self._schema["codings"][MAIN]
         basis = orthonormalise(blocks, coding["intercept"], state["l2"])
         warn_collinear(coding["terms"], basis.kept, null=basis.null)
         if not basis.rank:
             raise ValueError("Every term is zero in every row, so there is nothing to fit. Set fit_intercept=True.")
-        free_dispersion = state["family"] == "negative_binomial" and getattr(self, "dispersion", None) is None
-        problem = Problem(self._mean_model(), estimator, self.df_correction, free_dispersion, self.max_iter, self.tol)
+        problem = Problem(
+            self._mean_model(),
+            estimator,
+            self.df_correction,
+            estimate_dispersion=state["family"] == "negative_binomial" and getattr(self, "dispersion", None) is None,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            firth=getattr(self, "penalty", None) is not None,
+            general=dropout is not None or state["corr"] in ACROSS,
+        )
         found = fit_marginal(blocks, problem, basis, iteration_log(self._method, self.verbose))
         correlation = found.estimate.correlation
-        state["correlation"] = (correlation.kind, dict(vars(correlation)))
-        self._check_correlation(blocks, found)
-        self.alpha_ = self._alpha(correlation)
-        self.scale_ = float(self._estimated_scale(found) if self.scale is None else self.scale)
+        self._set_correlation(blocks, found)
+        fixed = 1.0 if self.scale is None and (problem.firth or correlation.by_mean) else self.scale
+        self.scale_ = float(self._estimated_scale(found) if fixed is None else fixed)
 
         def refit(weight: Array) -> tuple[Array, bool]:
-            return fit.outcome(fit_marginal(reweighted(blocks, weight), problem, basis, near=found).solution)
+            again = reweighted(blocks, weight) if dropout is None else _with_weights(blocks, *dropout[1](weight))
+            return fit.outcome(fit_marginal(again, problem, basis, near=found).solution)
 
         fit: Fit = Fit(
-            equations=found.equations,
+            equations=problem.equations(blocks, found.model, correlation, found.params),
             blocks=blocks,
             layout=Layout({MAIN: Part.of(coding["terms"], basis)}),
             solution=found.solution,
+            cross=found.solution.scoring.cross,
             scale=self.scale_ if self.cov_type in ("model", "morel") else found.scale,
+            first_stage=None if dropout is None else dropout[0],
             refit=refit,
         )
         inside = self._check_range(blocks, found)
-        what, facts = f"the {self._method} fit", self._facts(found)
-        self._set_fit(fit, units, what=what, cure=", or set l2 above 0", facts=facts, link=state["link"], sound=inside)
+        facts = self._facts(found) | ({"Scale": f"{fixed:.6g} (fixed)"} if fixed else {}) | facts
+        firth = 'penalty="firth" or ' if hasattr(self, "penalty") and state["link"] == "logit" else ""
+        what, cure = f"the {self._method} fit", f", or set {firth}l2 above 0"
+        self._set_fit(fit, units, what=what, cure=cure, facts=facts, link=state["link"], sound=inside)
         set_coefficients(self, self.params_.to_numpy(), coding["intercept"])
-        if estimator is not None and not state["l2"]:
-            plain = replace(fit, equations=eq.GEE(found.model), solution=found.independence)
+        if estimator is not None and not (state["l2"] or problem.firth):
+            equations = problem.equations(blocks, found.model, Correlation(), found.independence.params)
+            plain = replace(fit, equations=equations, solution=found.independence, cross=None)
             warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), state["corr"])
         return fit
 
@@ -215,10 +277,23 @@ class MarginalEstimator(PanelEstimator):
             )
         return not (at_zero or at_one)
 
-    def _alpha(self, correlation: Correlation) -> float | None:
-        if self._state["corr"] in ("exchangeable", "ar1", "markov", "tridiagonal"):
-            return float(correlation.matrix(np.array([0.0, 1.0]))[0, 1]) if len(self.waves_) > 1 else 0.0
-        return None
+    def _set_correlation(self, blocks: Blocks, fit: MarginalFit) -> None:
+        """Store the correlation of one subject's rows, set ``alpha_``, and check both."""
+        corr, correlation = self._state["corr"], fit.estimate.correlation
+        self.alpha_: Any = None
+        if isinstance(correlation, Nested):
+            self.alpha_ = pd.Series(correlation.alphas, name="correlation", dtype=float)
+            correlation = Exchangeable(correlation.alphas.get("within_subject", 0.0))
+        elif isinstance(correlation, OddsRatios):
+            self.alpha_ = correlation.values
+            if np.ndim(correlation.values):
+                pairs = np.triu_indices(len(correlation.values), 1)
+                index = pd.MultiIndex.from_arrays([self.waves_[at] for at in pairs], names=["wave", "later_wave"])
+                self.alpha_ = pd.Series(correlation.values[pairs], index, name="odds_ratio")
+        elif corr in ("exchangeable", "ar1", "markov", "tridiagonal"):
+            self.alpha_ = float(correlation.matrix(np.array([0.0, 1.0]))[0, 1]) if len(self.waves_) > 1 else 0.0
+        self._state["correlation"] = (correlation.kind, dict(vars(correlation)))
+        self._check_correlation(blocks, fit, correlation)
 
     def _facts(self, fit: MarginalFit) -> dict[str, str]:
         state = self._state
@@ -228,33 +303,41 @@ class MarginalEstimator(PanelEstimator):
             family += f" (dispersion {self.dispersion_:.4g})"
         if state["l2"]:
             note(f"The estimates are shrunk by l2={state['l2']:g}, and the intervals do not allow for that bias.")
-        alpha = "" if self.alpha_ is None else f", alpha = {self.alpha_:.6g}"
+        if getattr(self, "penalty", None) is not None:
+            family += " with Firth's penalty"
+        name = "odds ratio" if state["corr"] == "odds_ratio" else "alpha"
+        alpha = f", {name} = {self.alpha_:.6g}" if isinstance(self.alpha_, float) else ""
+        if state["corr"] in ACROSS and self.alpha_ is not None:
+            shown = (f"{kind.replace('_', ' ')} {value:.4g}" for kind, value in self.alpha_.items())
+            alpha = "; intraclass correlations: " + (", ".join(shown) or "none")
         return {
             "Family": f"{family}, {state['link']} link",
             "Correlation": state["corr"] + alpha + (" per unit of time" if state["corr"] == "markov" else ""),
-            "Scale": f"{self.scale_:.6g}" + ("" if self.scale is None else " (fixed)"),
+            "Scale": f"{self.scale_:.6g}",
         }
 
-    def _check_correlation(self, blocks: Blocks, fit: MarginalFit) -> None:
+    def _check_correlation(self, blocks: Blocks, fit: MarginalFit, correlation: Correlation) -> None:
         # A moment estimate that fails at first, though it recovers, is where other packages break down.
         corr, fault = self._state["corr"], fit.estimate.fault or (self._method == "GEE" and fit.first_fault)
         if fit.estimate.remark:
             note(fit.estimate.remark)
         if fault:
             when = "" if fit.estimate.fault else " in the first step (the last one is valid)"
-            cure = "QLSClassifier and QLSRegressor always give a valid one; or use" if self._method == "GEE" else "Use"
+            has_qls = self._method == "GEE" and corr not in ACROSS
+            cure = "QLSClassifier and QLSRegressor always give a valid one; or use" if has_qls else "Use"
             warn(
                 f"The {corr} estimate is not a valid correlation matrix{when}: {fault}. It was repaired. {cure} a "
                 "simpler corr.",
                 CorrelationWarning,
             )
-        if self._state["family"] == "bernoulli" and fit.estimate.correlation.kind != Correlation.kind:
-            (broken,) = blocks.total(beyond_bounds, fit.model, fit.params, fit.estimate.correlation)
+        if self._state["family"] == "bernoulli" and correlation.kind != Correlation.kind and not correlation.by_mean:
+            (broken,) = blocks.total(beyond_bounds, fit.model, fit.params, correlation)
             if broken:
                 warn(
                     f"For {broken:,} of {count(self.n_subjects_, 'subject')}, the {corr} correlation passes the bounds "
                     "that binary outcomes with the fitted means allow. Coefficients and robust standard errors stay "
-                    "valid, but do not report it as the outcomes' correlation.",
+                    "valid, but do not report it as the outcomes' correlation. GEEClassifier with "
+                    'corr="odds_ratio" always keeps within them.',
                     CorrelationWarning,
                 )
 
@@ -262,6 +345,8 @@ class MarginalEstimator(PanelEstimator):
     def working_correlation_(self) -> Array:
         """The working correlation between waves, built when asked for."""
         check_is_fitted(self)
+        if self._correlation().by_mean:
+            raise AttributeError("Under odds ratios, working_correlation_ differs by subject. Read alpha_ instead.")
         return over_waves(self._correlation(), self._schema)
 
     def _predictor(self, panel: Panel, params: Array) -> Array:
@@ -289,11 +374,24 @@ class MarginalEstimator(PanelEstimator):
         basis = (state["family"], state["dispersion"], outcomes)
         return QuasiLikelihood(plain.objective or 0.0, plain.information, basis, scale)
 
+    def _row_values(self, panel: Panel, mean: Array) -> Array:
+        """What a forecast needs of an earlier row: its Pearson residual, and its mean if the correlation does."""
+        residual = (self._outcome(panel, learn=False) - mean) / self._spread(panel, mean)
+        return np.column_stack([residual, mean]) if self._correlation().by_mean else residual
+
     def _conditional_means(self, panel: Panel) -> Array:
         mean = self._means(panel, self.params_.to_numpy())
-        spread = self._spread(panel, mean)
-        line = timeline(self._history, panel, (self._outcome(panel, learn=False) - mean) / spread)
+        line = timeline(self._history, panel, self._row_values(panel, mean))
         correlation = reaching(self._correlation(), panel, self._state["corr"])
+        if self._state["corr"] == "odds_ratio_unstructured":
+            panel.require_known_waves("corr='odds_ratio_unstructured'")
         shift = correlation.forecast(line.values, line.starts, line.wave, line.time)
-        shift = shift[line.leading if self._state["corr"] == "exchangeable" else line.new]  # no row sees its own wave
-        return np.where(shift == 0, mean, np.clip(mean + spread * shift, *self._mean_model().family.forecast_range))
+        shift = shift[line.leading if isinstance(correlation, Exchangeable) else line.new]  # no row sees its own wave
+        limits = self._mean_model().family.forecast_range
+        return np.where(shift == 0, mean, np.clip(mean + self._spread(panel, mean) * shift, *limits))
+
+
+def _with_weights(blocks: Blocks, sampling: Array | None, ipw: Array) -> LocalBlocks:
+    assert isinstance(blocks, LocalBlocks)
+    blocks = blocks if sampling is None else reweighted(blocks, sampling)
+    return replace(blocks, blocks=[replace(block, ipw=ipw[block.rows]) for block in blocks.blocks])

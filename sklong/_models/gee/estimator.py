@@ -1,6 +1,6 @@
 """GEEClassifier and GEERegressor."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,21 @@ from sklong._models.gee import base, outcomes
 from sklong._public import public
 from sklong._structures import moments
 from sklong._structures.estimation import CorrelationEstimator
+from sklong._structures.nested import NestedMoments
+from sklong._structures.odds_ratios import RawOddsRatios
 
 
 class _GEE(base.MarginalEstimator):
     _method = "GEE"
-    _structures = ("independence", "exchangeable", "ar1", "markov", "toeplitz", "unstructured")
+    _structures: ClassVar[tuple[str, ...]] = (
+        "independence",
+        "exchangeable",
+        "ar1",
+        "markov",
+        "toeplitz",
+        "unstructured",
+        *base.ACROSS,
+    )
 
     max_lag: int | None
 
@@ -44,7 +54,9 @@ class _GEE(base.MarginalEstimator):
         check_is_fitted(self)
         return [lazy.outputs(self, X, observed, groups, time)]
 
-    def _correlation_estimator(self, schema: Schema, n_subjects: int) -> CorrelationEstimator | None:
+    def _correlation_estimator(
+        self, schema: Schema, n_subjects: int, n_clusters: int = 0
+    ) -> CorrelationEstimator | None:
         waves = schema["grid"]["labels"]
         match self._state["corr"]:
             case "exchangeable":
@@ -59,6 +71,12 @@ class _GEE(base.MarginalEstimator):
                 return moments.UnstructuredMoments(len(waves))
             case "fixed":
                 return moments.Fixed(_fixed_matrix(self.corr, waves))
+            case "nested":
+                return NestedMoments(n_clusters, 1, by_wave=False)
+            case "block_exchangeable":
+                return NestedMoments(n_clusters, len(waves), by_wave=True)
+            case "odds_ratio" | "odds_ratio_unstructured":
+                return RawOddsRatios(len(waves), common=self._state["corr"] == "odds_ratio")
         return None
 
 
@@ -113,6 +131,9 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         The working correlation: ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"markov"`` (decays with elapsed
         time), ``"toeplitz"``, ``"unstructured"``, or a fixed matrix with one row per wave. A DataFrame is matched to
         the waves by its labels, and may cover more of them.
+        With ``cluster``, ``"nested"`` has one correlation within a subject and one between a cluster's subjects, and
+        ``"block_exchangeable"`` splits the second into the same wave and different waves.
+        ``"odds_ratio"`` has one odds ratio between any two waves, and ``"odds_ratio_unstructured"`` one for each two.
     max_lag : int, optional
         Under toeplitz, the correlation is zero past this lag. By default every lag is estimated.
     link : {"logit", "probit", "cloglog", "log", "identity"}, default="logit"
@@ -124,9 +145,11 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         A fixed scale for the model-based covariance. By default it is estimated, for every family.
     l2 : float, default=0.0
         A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
+    penalty : {"firth"}, optional
+        Firth's penalty, for the logit link. It keeps the estimates finite under separation, and holds the scale at 1.
     cov_type : str, default="robust"
-        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``
-        or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
+        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
+        ``"morel"`` or ``"jackknife"``. Those five use t with independent units less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
     dropout : Dropout, optional
@@ -149,8 +172,9 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         The coefficients on the coded terms, shaped as in scikit-learn's linear models.
     working_correlation_ : ndarray of shape (n_waves, n_waves)
         In the order of ``waves_``.
-    alpha_ : float or None
+    alpha_ : float, Series or None
         The correlation's parameter, if it has just one. Under markov it is the correlation one unit of time apart.
+        A labelled Series holds intraclass correlations, or the odds ratio of each two waves.
     scale_ : float
         The scale, φ.
     params_, std_errors_ : Series
@@ -182,6 +206,8 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
     [0.16, 0.08, 0.08, 0.07]
     """
 
+    _structures = (*_GEE._structures, "odds_ratio", "odds_ratio_unstructured")
+
     def __init__(
         self,
         *,
@@ -196,6 +222,7 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         df_correction: bool = True,
         scale: float | None = None,
         l2: float = 0.0,
+        penalty: str | None = None,
         fit_intercept: bool = True,
         missing: str = "raise",
         cov_type: str = "robust",
@@ -217,6 +244,7 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         self.df_correction = df_correction
         self.scale = scale
         self.l2 = l2
+        self.penalty = penalty
         self.fit_intercept = fit_intercept
         self.missing = missing
         self.cov_type = cov_type
@@ -256,6 +284,8 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         The working correlation: ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"markov"`` (decays with elapsed
         time), ``"toeplitz"``, ``"unstructured"``, or a fixed matrix with one row per wave. A DataFrame is matched to
         the waves by its labels, and may cover more of them.
+        With ``cluster``, ``"nested"`` has one correlation within a subject and one between a cluster's subjects, and
+        ``"block_exchangeable"`` splits the second into the same wave and different waves.
     max_lag : int, optional
         Under toeplitz, the correlation is zero past this lag. By default every lag is estimated.
     family : {"gaussian", "poisson", "negative_binomial", "gamma", "binomial"}, default="gaussian"
@@ -277,9 +307,11 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         A fixed scale for the model-based covariance. By default it is estimated, for every family.
     l2 : float, default=0.0
         A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
+    penalty : {"firth"}, optional
+        Firth's penalty, for the logit link. It keeps the estimates finite under separation, and holds the scale at 1.
     cov_type : str, default="robust"
-        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``
-        or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
+        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
+        ``"morel"`` or ``"jackknife"``. Those five use t with independent units less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
     dropout : Dropout, optional
@@ -300,8 +332,9 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         The coefficients on the coded terms, shaped as in scikit-learn's linear models.
     working_correlation_ : ndarray of shape (n_waves, n_waves)
         In the order of ``waves_``.
-    alpha_ : float or None
+    alpha_ : float, Series or None
         The correlation's parameter, if it has just one. Under markov it is the correlation one unit of time apart.
+        A labelled Series holds intraclass correlations, or the odds ratio of each two waves.
     scale_ : float
         The scale, φ.
     dispersion_ : float
@@ -352,6 +385,7 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         df_correction: bool = True,
         scale: float | None = None,
         l2: float = 0.0,
+        penalty: str | None = None,
         fit_intercept: bool = True,
         missing: str = "raise",
         cov_type: str = "robust",
@@ -378,6 +412,7 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         self.df_correction = df_correction
         self.scale = scale
         self.l2 = l2
+        self.penalty = penalty
         self.fit_intercept = fit_intercept
         self.missing = missing
         self.cov_type = cov_type

@@ -12,7 +12,7 @@ from sklong._engine.batching import slices
 from sklong._engine.blocks import Blocks, LocalBlocks
 from sklong._engine.equations import evaluate
 from sklong._engine.solver import Function, OutOfRange, Report, Scoring, Solution, solve
-from sklong._models.gee.equations import GEE, GLM, MarginalBlock, MeanModel, pearson
+from sklong._models.gee.equations import GEE, GLM, MarginalBlock, MeanModel, general_equations, pearson
 from sklong._structures.correlation import Correlation
 from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator
 from sklong._structures.families import FAMILIES, NegativeBinomial
@@ -29,6 +29,11 @@ class Problem:
     estimate_dispersion: bool = False  # of the negative binomial
     max_iter: int = 100
     tol: float = 1e-8
+    firth: bool = False
+    general: bool = False  # there are dropout weights, or a correlation across subjects
+
+    def equations(self, blocks: Blocks, model: MeanModel, correlation: Correlation, params: Array) -> GEE:
+        return general_equations(blocks, model, correlation, params) if self.general else GEE(model, correlation)
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class MarginalFit:
 
     @property
     def equations(self) -> GEE:
+        """For a problem that is not `general`."""
         return GEE(self.model, self.estimate.correlation)
 
 
@@ -60,7 +66,8 @@ def orthonormalise(blocks: Blocks, intercept: bool, l2: float = 0.0) -> Basis:
 
 
 def _columns(block: MarginalBlock) -> list[tuple[Array, Array | None]]:
-    return [(block.x.reshape(len(block.x), -1), None if block.weight is None else block.weight.ravel())]
+    weight = block.weight if block.ipw is None else block.weights * block.ipw
+    return [(block.x.reshape(len(block.x), -1), None if weight is None else weight.ravel())]
 
 
 def _rotated(block: MarginalBlock, basis: Basis) -> MarginalBlock:
@@ -78,8 +85,15 @@ def fit_marginal(
     model, ridge, estimator = problem.model, weight * basis.ridge, problem.estimator
     start = (_null_predictor(model, y_total / y_weight) * x_total - x_offset) / weight if near is None else near.params
 
+    def at(correlation: Correlation, params: Array) -> Scoring:
+        if not problem.firth:
+            return evaluate(problem.equations(blocks, model, correlation, params), blocks, params, ridge)
+        equations = general_equations(blocks, model, correlation, params)
+        bread = np.linalg.pinv(blocks.total(equations.sums, params)[1] + ridge)
+        return evaluate(replace(equations, firth_bread=bread), blocks, params, ridge)
+
     def independent(params: Array) -> Scoring:
-        here = evaluate(GLM(model), blocks, params, ridge)
+        here = at(Correlation(), params) if problem.firth else evaluate(GLM(model), blocks, params, ridge)
         return replace(here, detail=(CorrelationEstimate(Correlation()), here.unit))
 
     def run(equations: Function, params: Array, final: bool, after: Solution | None) -> Solution:
@@ -88,7 +102,7 @@ def fit_marginal(
             params,
             max_iter=problem.max_iter if final else max(problem.max_iter, 100),
             tol=problem.tol if final else max(problem.tol, START_TOL),
-            separable=model.family.separable,
+            separable=model.family.separable and not problem.firth,
             after=after,
             report=report if final else None,
             bounded=not model.link.stays_within(model.family.support),
@@ -119,9 +133,9 @@ def fit_marginal(
                 remark = "The model fits exactly, so there is no correlation to estimate."
                 estimate = CorrelationEstimate(Correlation(), remark=remark)
             else:
-                estimate = estimator.estimate(tuple(sums), counts, chi2 / divisor, lost)
+                estimate = estimator.estimate(tuple(sums), counts, 1.0 if problem.firth else chi2 / divisor, lost)
             faults.append(estimate.fault)
-            here = evaluate(GEE(model, estimate.correlation), blocks, params, ridge)
+            here = at(estimate.correlation, params)
             return replace(here, unit=chi2, detail=(estimate, here.unit))
 
         solution = run(correlated, solution.params, True, solution)
@@ -135,13 +149,14 @@ def fit_marginal(
 
 
 def _first_sums(block: MarginalBlock) -> tuple[Any, ...]:
-    weights = np.ascontiguousarray(block.weights)
+    weights = np.ascontiguousarray(block.weights if block.ipw is None else block.weights * block.ipw)
+    n_rows = np.count_nonzero(weights) if block.ipw is None else np.vdot(block.ipw, block.present)
     x = block.x.reshape(len(block.x), weights.size)
     by_trials = weights if block.trials is None else weights * block.trials
     x_offset = 0.0 if block.offset is None else x @ (weights * block.offset).ravel()
     weighted_y = by_trials * block.y
     y_sums = weighted_y.sum(), by_trials.sum(), np.vdot(weighted_y, block.y)
-    return np.count_nonzero(weights), weights.sum(), *y_sums, x @ weights.ravel(), x_offset
+    return n_rows, weights.sum(), *y_sums, x @ weights.ravel(), x_offset
 
 
 def _null_predictor(model: MeanModel, mean: float) -> float:
@@ -158,7 +173,8 @@ def _residual_sums(
     block: MarginalBlock, model: MeanModel, params: Array, estimator: CorrelationEstimator, counts: Any
 ) -> tuple[Any, ...]:
     residual, _ = pearson(block, model, params)
-    return np.vdot(residual, residual), *estimator.sums(block, residual, counts)
+    chi2 = np.vdot(residual, residual if block.ipw is None else residual * block.ipw)
+    return chi2, *estimator.sums(block, residual, counts)
 
 
 def _dispersion(blocks: Blocks, model: MeanModel, params: Array, target: float) -> float:

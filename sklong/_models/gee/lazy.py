@@ -61,7 +61,7 @@ def fit(model: MarginalEstimator, X: Any, y: Any, sample_weight: Any, groups: An
     if corr != "independence" and getattr(model, "keep_history", False):
         note("A fit on Dask keeps no history: conditional predictions use only the rows passed to them.")
     units = Units("subject", model.n_subjects_, model.n_rows_)
-    model._solve(blocks, model._correlation_estimator(schema, model.n_subjects_), units)
+    model._solve(blocks, model._correlation_estimator(schema, model.n_subjects_), units, {})
 
 
 def _to_blocks(

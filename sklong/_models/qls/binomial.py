@@ -60,8 +60,8 @@ class QLSBinomial(ProportionRegressor, QLS):
     l2 : float, default=0.0
         A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
     cov_type : str, default="robust"
-        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``
-        or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
+        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
+        ``"morel"`` or ``"jackknife"``. Those five use t with independent units less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
     dropout : Dropout, optional
@@ -177,8 +177,8 @@ class QLSBinomial(ProportionRegressor, QLS):
             )
         return LINKS[link].link(np.where(extreme, (successes + 0.5) / (trials + 1), share))
 
-    def _fit(self, panel: Panel) -> Fit:
-        fit = super()._fit(panel)
+    def _solve(self, *arguments: Any, **keywords: Any) -> Fit:
+        fit = super()._solve(*arguments, **keywords)
         self._report["link"] = self.link
         return fit
 

@@ -9,6 +9,7 @@ from sklong._data.panel import Schema
 from sklong._models.gee import base, outcomes
 from sklong._models.gee.fit import MarginalFit
 from sklong._models.qls.chain import AutoregressiveQLS, MarkovQLS
+from sklong._models.qls.completers import Completers
 from sklong._models.qls.linear import ExchangeableQLS, TridiagonalQLS
 from sklong._models.qls.unstructured import UnstructuredQLS
 from sklong._public import public
@@ -22,7 +23,12 @@ class QLS(base.MarginalEstimator):
     def _estimated_scale(self, fit: MarginalFit) -> float:
         return fit.whitened_scale
 
-    def _correlation_estimator(self, schema: Schema, n_subjects: int) -> CorrelationEstimator | None:
+    def _under_dropout(self, estimator: CorrelationEstimator | None) -> CorrelationEstimator | None:
+        return None if estimator is None else Completers(estimator)
+
+    def _correlation_estimator(
+        self, schema: Schema, n_subjects: int, n_clusters: int = 0
+    ) -> CorrelationEstimator | None:
         n_waves = len(schema["grid"]["times"])
         match self._state["corr"]:
             case "ar1":
@@ -73,8 +79,8 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
     l2 : float, default=0.0
         A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
     cov_type : str, default="robust"
-        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``
-        or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
+        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
+        ``"morel"`` or ``"jackknife"``. Those five use t with independent units less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
     dropout : Dropout, optional
@@ -218,8 +224,8 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
     l2 : float, default=0.0
         A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row, like ``alpha`` in scikit-learn's ``PoissonRegressor``.
     cov_type : str, default="robust"
-        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``
-        or ``"jackknife"``. Those four use t with subjects less coefficients as degrees of freedom.
+        ``"robust"``, ``"model"``, or for few subjects ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
+        ``"morel"`` or ``"jackknife"``. Those five use t with independent units less coefficients as degrees of freedom.
     design : SurveyDesign, optional
         Survey weights, strata and clusters, for design-based standard errors.
     dropout : Dropout, optional
