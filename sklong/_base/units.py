@@ -8,6 +8,7 @@ import numpy as np
 from sklong._arrays import Array
 from sklong._covariance.survey import Clusters
 from sklong._covariance.units import Units
+from sklong._data.households import LINKED
 from sklong._data.panel import Panel
 
 
@@ -17,6 +18,8 @@ def _grouping(panel: Panel) -> tuple[str, Array | None, int]:
         return "PSU", panel.survey.psu, len(panel.survey.stratum)
     if panel.cluster is not None:
         return "cluster", panel.cluster.codes, len(panel.cluster.ids)
+    if panel.linked is not None:
+        return LINKED, panel.linked, int(panel.linked.max()) + 1
     if panel.household is not None:
         return "household", panel.household, int(panel.household.max()) + 1
     return "subject", None, panel.n_subjects

@@ -84,7 +84,8 @@ class Panel:
     new_times: Array | None = None  # in prediction and under a schedule; otherwise the waves give them
     y: Array = field(default_factory=lambda: np.empty((0, 0)))  # (rows, responses), NaN for an empty cell
     weight: Array | None = None  # positive, with mean 1
-    household: Array | None = None  # (subjects,) codes 0, 1, ...
+    household: Array | None = None  # (subjects,) codes 0, 1, ... of the household in which each is first seen
+    linked: Array | None = None  # (subjects,) if some move, the same for the connected sets of households
     cluster: Membership | None = None
     attrition: Attrition | None = None
     survey: Clusters | Replicates | None = None

@@ -16,7 +16,8 @@ from sklong._data.design import design_columns, read_design
 from sklong._data.dropout import read_attrition
 from sklong._data.formulas import formula_columns
 from sklong._data.frames import as_column, as_frame, column, locate
-from sklong._data.ids import read_ids, refuse_empty
+from sklong._data.households import Households
+from sklong._data.ids import refuse_empty
 from sklong._data.keys import key_column, positions_within, sort_order, warn_if_shuffled
 from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.repeats import count_repeats, report_repeats
@@ -31,7 +32,7 @@ from sklong._data.rows import (
 )
 from sklong._data.schedule import at_planned_times, codings_on_schedule, fit_waves, require_time
 from sklong._data.waves import Grid, fit_grid, has_spacing
-from sklong._data.weights import per_group, read_weights, require_subject_weights
+from sklong._data.weights import read_weights, require_subject_weights
 from sklong._messages import count, listing, show
 from sklong._notes import note, warn
 from sklong.exceptions import DataWarning
@@ -58,6 +59,7 @@ class Spec:
     by_response: bool = False  # formulas may name `response`; with no formula, each response has its own intercept
     per_response: bool = False  # each response may have a formula of its own
     household: Any = None
+    members: bool = False  # the dependence also ties the members of a household together
     cluster: Any = None
     across_subjects: bool = False  # the dependence also ties the subjects of a cluster together
     design: Any = None
@@ -93,15 +95,12 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     cluster = None
     if "cluster" in roles:
         subject, ids, cluster = split_by_cluster(subject, ids, column(frame, roles["cluster"]))
-    unit, unit_ids, unit_name = subject, ids, "subject"
-    if "household" in roles:
-        series = column(frame, roles["household"])
-        (unit, unit_ids), unit_name = read_ids(series, "household"), "household"
-        if cluster is not None:
-            unit, unit_ids, _ = split_by_cluster(unit, unit_ids, column(frame, roles["cluster"]))
-        cure = "Use each subject's household at entry."
-        per_group(series, unit, subject, ids, "subject", f"The household column {show(series.name)}", cure)
-    widest = (unit, unit_ids, unit_name) if cluster is None else (cluster.codes[subject], cluster.ids, "cluster")
+    homes = Households.read(frame, roles, subject) if "household" in roles else None
+    widest = subject, ids, "subject"
+    if cluster is not None:
+        widest = cluster.codes[subject], cluster.ids, "cluster"
+    elif homes is not None and spec.design is not None:
+        widest = homes.sampled(frame, design) or widest
     weight, survey = read_design(spec.design, design, frame, *widest) if spec.design else (None, None)
     given = None
     if sample_weight is not None:
@@ -117,7 +116,10 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
             note(f"Left out {count(int(zero.sum()), 'row')} with weight 0.")
             usable = usable & ~zero
         if (model := spec.dependence or (spec.dropout and "dropout=")) and usable.any():
-            codes, *named_as = widest if spec.across_subjects else (unit, unit_ids, unit_name)
+            codes, *named_as = widest if spec.across_subjects else (subject, ids, "subject")
+            if homes is not None and spec.members:
+                codes = homes.at_entry(np.flatnonzero(usable) if order is None else order[usable[order]])
+                named_as = [homes.ids, "household"]
             every = (each[usable] for each in (weight, *(survey.weights.T if isinstance(survey, Replicates) else ())))
             require_subject_weights(every, codes[usable], named_as[0], named_as[1], model)
     if not usable.any():
@@ -179,15 +181,15 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     if weight is not None:
         panel.weight = weight[panel.rows] / weight[panel.rows].mean()
     first = panel.rows[panel.starts[:-1]]
-    if "household" in roles:
-        panel.household = pd.factorize(unit[first])[0]
     if isinstance(survey, Clusters):
         panel.survey = replace(survey, psu=survey.psu[first])
     elif survey is not None:
         panel.survey = replace(survey, weights=survey.weights[panel.rows])
     if cluster is not None:
         panel.cluster = cluster.of(subject[first])
-    if len(panel) == panel.n_subjects and "household" not in roles and not spec.across_subjects:
+    if homes is not None:
+        homes.assign(panel, spec.members)
+    if len(panel) == panel.n_subjects and not spec.members and not spec.across_subjects:
         warn_no_dependence(spec, id_column is not None)
     if spec.dropout is not None:
         listed = np.ones(len(frame), dtype=bool) if weight is None else weight > 0

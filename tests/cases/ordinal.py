@@ -6,6 +6,7 @@ CASES = [
     Case("ordinal-two", OrdinalGEEClassifier(**KEYS, corr="exchangeable", link="probit"), ["grade", "grade2"]),
     Case("ordinal-nominal", OrdinalGEEClassifier(**KEYS, corr="unstructured", link="multinomial"), "grade"),
     Case("ordinal-pooled", OrdinalGEEClassifier(**KEYS, corr="pooled", association="mixed"), ["event", "event2"]),
+    Case("ordinal-odds-ratio", OrdinalGEEClassifier(**KEYS, corr="odds_ratio", cov_type="morel"), "grade2"),
     Case(
         "ordinal-formulas",
         OrdinalGEEClassifier(**KEYS, formula={"grade": "x1 + arm", "grade2": "x2 + x1"}, l2=0.01, corr="ar1"),

@@ -25,7 +25,7 @@ from sklong._messages import check_choice, check_flag, check_number
 from sklong._models.gee.dropout import note_informative_dropout, reweigher, weigh
 from sklong._models.ordinal import labels, predicting, preparing
 from sklong._models.ordinal.equations import Independence, OrdinalBlock, OrdinalGEE
-from sklong._models.ordinal.fit import Problem, closing_sums, fit_ordinal
+from sklong._models.ordinal.fit import Problem, closing_sums, count_repaired, fit_ordinal
 from sklong._models.ordinal.forecast import extended, wave_matrices
 from sklong._models.ordinal.margins import MULTINOMIAL, TINY
 from sklong._notes import note, warn
@@ -69,16 +69,18 @@ class OrdinalGEEClassifier(JointClassifier):
     categories : list, list of lists or dict, optional
         The categories in order: for all responses, for each, or by name. Without it the order is that of an ordered
         categorical or of numbers. A cumulative link refuses plain text.
-    corr : {"independence", "exchangeable", "ar1", "unstructured", "pooled"}, default="independence"
+    corr : {"independence", "exchangeable", "ar1", "unstructured", "pooled", "odds_ratio"}, default="independence"
         The working correlation between waves. ``"pooled"`` is the paper's: one α for all category indicators.
+        ``"odds_ratio"``, for one response, is one local odds ratio for any two waves, as in R's multgee.
     association : {"constant", "independence", "covariates", "mixed"}, default="constant"
         The working correlation between responses within a wave: the same for all rows, none, logistic in covariates,
         or moved by a subject's random effect.
     association_formula : str, optional
         Covariates of the correlation (``"covariates"``) or of the random effect's variance (``"mixed"``).
     household : str or int, optional
-        The column of households. They replace subjects as the independent units and, unless
-        ``corr="independence"``, their members are correlated and must share one weight.
+        The column of households. They replace subjects as the independent units; if people move, the sets of
+        households that they connect do. Except under ``"independence"`` and ``"odds_ratio"``, those first seen in the
+        same household are correlated and must share one weight.
     df_correction : bool, default=True
         Take the number of terms off the divisors of moment estimates, as in ``GEEClassifier``.
     l2 : float, default=0.0
@@ -116,8 +118,9 @@ class OrdinalGEEClassifier(JointClassifier):
     alpha_, household_alpha_ : float, ndarray of shape (d, d) or None
         The correlation between a subject's waves (None under unstructured), and between two members at one wave. These
         are blocks over the d whitened residuals of a row, one per threshold, and numbers if d is 1 or under pooled.
+        Under ``"odds_ratio"``, ``alpha_`` is that ratio.
     working_correlation_ : ndarray of shape (n_waves * d, n_waves * d)
-        The correlation of a subject's whitened residuals. Under pooled it differs by subject, and is not given.
+        The correlation of a subject's whitened residuals. Not given under pooled and odds_ratio, where it varies.
     association_ : Series or None
         By pair of responses, the correlation at each two thresholds or the coefficients of its logit; under
         ``"mixed"`` also the random effect's variance.
@@ -211,7 +214,7 @@ class OrdinalGEEClassifier(JointClassifier):
 
     def _spec(self) -> Spec:
         check_choice("link", self.link, ("logit", "probit", MULTINOMIAL))
-        check_choice("corr", self.corr, ("independence", "exchangeable", "ar1", "unstructured", "pooled"))
+        check_choice("corr", self.corr, ("independence", "exchangeable", "ar1", "unstructured", "pooled", "odds_ratio"))
         check_choice("association", self.association, ("constant", "independence", "covariates", "mixed"))
         check_flag("df_correction", self.df_correction)
         check_number("l2", self.l2, 0)
@@ -224,7 +227,8 @@ class OrdinalGEEClassifier(JointClassifier):
                 DataWarning,
             )
         dependence = dependence_on(self.corr)
-        if self.household is not None and self.corr != "independence":  # members are matched by wave
+        members = self.household is not None and self.corr not in preparing.APART
+        if members:  # they are matched by wave
             dependence["repeats"] = False
         return replace(
             super()._spec(),
@@ -234,6 +238,7 @@ class OrdinalGEEClassifier(JointClassifier):
             categories=self.categories,
             formulas={preparing.ASSOCIATION: self.association_formula if varies else None},
             household=self.household,
+            members=members,
             **dependence,
         )
 
@@ -243,11 +248,18 @@ class OrdinalGEEClassifier(JointClassifier):
     def _fit(self, panel: Panel) -> Fit:
         if preparing.ASSOCIATION in panel.columns and len(panel.responses) == 1:
             raise ValueError("association_formula needs two or more responses, but y has one. Leave it out.")
+        if self.corr == "odds_ratio" and len(panel.responses) > 1:
+            raise ValueError(
+                f'corr="odds_ratio" is for one response, but y has {len(panel.responses)}. Fit them one at a time, or '
+                'use corr="exchangeable".'
+            )
         if self.categories is None and self.link != MULTINOMIAL:
             _callers.warn_recoded_order(self, panel.schema["target"]["classes"] or [])
         preparing.check_size(panel, self.link, self.association)
         corr, schema, units = self.corr, panel.schema, units_of(panel)
-        if corr in ("ar1", "unstructured") or (corr == "exchangeable" and preparing.correlated_members(panel, corr)):
+        if corr in ("ar1", *preparing.BY_WAVE) or (
+            corr == "exchangeable" and preparing.correlated_members(panel, corr)
+        ):
             panel.require_common_waves(f"corr={corr!r}" + " with household=" * (corr == "exchangeable"))
         if self.dropout is not None and self.dropout.level == "subject" and preparing.correlated_members(panel, corr):
             raise ValueError(
@@ -268,14 +280,15 @@ class OrdinalGEEClassifier(JointClassifier):
         found = fit_ordinal(blocks, problem, start, report=iteration_log("Ordinal GEE", self.verbose))
         equations, params = found.equations, found.solution.params
 
-        labels.report_correlation(corr, found)
+        n_repaired = blocks.total(count_repaired, equations, params)[0] if corr == "odds_ratio" else 0
+        labels.report_correlation(corr, found, n_repaired)
         if hazard := unsorted_classes(schema["target"]):
             note(hazard)
         if self.l2:
             note(f"The estimates are shrunk by l2={self.l2:g}, and the intervals do not allow for that bias.")
         association, correlation = equations.association, equations.correlation
         squares, weight, *counts = blocks.total(closing_sums, equations, params)
-        scale = squares / weight / (1 - lost / units.n_rows)
+        scale = 1.0 if corr == "odds_ratio" else squares / weight / (1 - lost / units.n_rows)
         if association is not None:
             labels.report_association(association, panel.responses, *counts)
         own = None if correlation is None else correlation.own
@@ -321,14 +334,15 @@ class OrdinalGEEClassifier(JointClassifier):
         return fit
 
     def _facts(self, panel: Panel) -> dict[str, str]:
-        numbers = {"alpha": self.alpha_, "between members": self.household_alpha_}
+        own = "local odds ratio" if self.corr == "odds_ratio" else "alpha"
+        numbers = {own: self.alpha_, "between members": self.household_alpha_}
         shown = "".join(f", {name} = {value:.4g}" for name, value in numbers.items() if isinstance(value, float))
         facts = {"Link": "multinomial logit" if self.link == MULTINOMIAL else f"cumulative {self.link}"}
         facts["Correlation"] = self.corr + shown
         if len(panel.responses) > 1:
             facts["Association"] = self.association
         if panel.household is not None:
-            facts["Households"] = f"{panel.household.max() + 1:,}"
+            facts["Households"] = f"{panel.household.max() + 1:,}" + " at entry" * (panel.linked is not None)
         return facts
 
     def _describe_target(self) -> dict[str, str]:
@@ -343,8 +357,9 @@ class OrdinalGEEClassifier(JointClassifier):
         check_is_fitted(self)
         corr, n_waves = self._state["corr"], len(self.waves_)
         d = sum(len(classes) - 1 for classes in self._schema["target"]["classes"] or [])
-        if corr == "pooled" or n_waves * d > 5 * preparing.MAX_WIDTH:
-            reason = "differs by subject" if corr == "pooled" else f"would have {n_waves * d:,} rows"
+        varies = corr in ("pooled", "odds_ratio")
+        if varies or n_waves * d > 5 * preparing.MAX_WIDTH:
+            reason = "differs by subject" if varies else f"would have {n_waves * d:,} rows"
             raise AttributeError(f"Under corr={corr!r}, working_correlation_ {reason}. Read alpha_ instead.")
         if corr == "independence":
             return np.eye(n_waves * d)

@@ -13,6 +13,7 @@ from sklong._engine.solver import Report, Scoring, Solution, solve
 from sklong._linalg import block_diagonal
 from sklong._models.ordinal.equations import Independence, MeanModel, OrdinalBlock, OrdinalGEE, WeightedGEE
 from sklong._models.ordinal.moments import estimate_association
+from sklong._models.ordinal.odds_ratio import LocalOddsRatio
 from sklong._models.ordinal.serial import Structure, WorkingCorrelation
 
 KEPT_CELLS = 2**25  # a step's whitening is kept between its two passes if rows × components² is at most this
@@ -84,6 +85,8 @@ def fit_ordinal(
         found = solve(at, first.params, max_iter=limit, tol=tol, separable=True, after=first, report=report)
         return OrdinalFit(found.scoring.detail, ordered(found), first, held is not None)
 
+    if structure is not None and structure.fixed:
+        return replace(run(structure.estimate((), pairs)), held=False)
     if near is None or not near.held:
         fit = run(None)
         if structure is None or (fit.solution.converged and fit.solution.free.shape == first.free.shape):
@@ -120,3 +123,10 @@ def closing_sums(block: OrdinalBlock, equations: OrdinalGEE, params: Array) -> t
         squares, counts = (white.residual**2).sum(axis=0), (white.n_bounded, white.n_shrunk)
     sizes = [response.n_cuts for response in equations.model.responses]
     return squares @ weight, sizes @ seen @ weight, *counts, seen @ seen.T
+
+
+def count_repaired(block: OrdinalBlock, equations: OrdinalGEE, params: Array) -> tuple[int]:
+    """The subjects for whom the local odds ratio gives no valid correlation over all their waves."""
+    assert isinstance(equations.structure, LocalOddsRatio) and equations.correlation is not None
+    _, bad = equations.structure.matrices(equations.correlation.own, block, equations.whitening(block, params))
+    return (int(bad.sum()),)

@@ -4,6 +4,8 @@ import numpy as np
 
 from sklong._arrays import Array
 from sklong._engine.batching import rectangles, slices
+from sklong._models.ordinal.margins import Margin
+from sklong._models.ordinal.odds_ratio import correlations, repair
 from sklong._models.ordinal.padding import CELLS, distinct_rows
 from sklong._models.ordinal.pooled import capped, loading
 from sklong._models.ordinal.serial import lagged
@@ -48,19 +50,45 @@ def blockwise_forecast(corr: str, own: Array, residual: Array, starts: Array, wa
     d, out = residual.shape[1], np.zeros(residual.shape)
     for _, block in rectangles(starts):
         length = len(block)
-        position = np.repeat(np.arange(length), d)
         for at in slices(block.shape[1] if length > 1 else 0, CELLS // (length * d) ** 2):
             rows = block[:, at].T
             values = residual[rows].reshape(len(rows), -1)
             waves = np.broadcast_to(np.arange(length), rows.shape) if corr == "exchangeable" else wave[rows]
             first, codes = distinct_rows(np.hstack([waves, np.isnan(values)]))
-            full, seen = wave_matrices(corr, own, d, waves[first]), ~np.isnan(values[first])
-            factor = np.linalg.cholesky(np.where(seen[:, :, None] & seen[:, None], full, np.eye(length * d)))
-            innovations = np.tril(np.linalg.inv(factor))
-            # Each component's covariance with the innovations of the seen ones at earlier waves.
-            loadings = (innovations @ (full * seen[:, :, None])) * (position[:, None] < position)
-            slopes = loadings.transpose(0, 2, 1) @ innovations
+            slopes = _slopes(wave_matrices(corr, own, d, waves[first]), ~np.isnan(values[first]), d)
             out[rows] = (slopes[codes] @ np.nan_to_num(values)[:, :, None]).reshape(*rows.shape, d)
+    return out
+
+
+def _slopes(full: Array, seen: Array, d: int) -> Array:
+    """For each correlation matrix, the regression of every component on the `seen` ones at earlier waves."""
+    position = np.arange(seen.shape[1]) // d
+    factor = np.linalg.cholesky(np.where(seen[:, :, None] & seen[:, None], full, np.eye(len(position))))
+    innovations = np.tril(np.linalg.inv(factor))
+    # Each component's covariance with the innovations of the seen ones at earlier waves.
+    loadings = (innovations @ (full * seen[:, :, None])) * (position[:, None] < position)
+    return loadings.transpose(0, 2, 1) @ innovations
+
+
+def odds_ratio_forecast(ratio: float, link: str, values: Array, starts: Array) -> Array:
+    """The same under a local odds ratio. Each row of `values` has its whitened residuals, then its predictors."""
+    residual, eta = np.hsplit(values, 2)
+    d, out = residual.shape[1], np.zeros(residual.shape)
+    for _, block in rectangles(starts):
+        for at in slices(block.shape[1] if len(block) > 1 else 0, CELLS // (len(block) * d) ** 2):
+            rows = block[:, at].T
+            full = correlations(ratio, Margin(link, eta[rows.ravel()].T), np.arange(rows.size).reshape(rows.shape))
+            errors = residual[rows].reshape(len(rows), -1)
+            seen, errors, bad = ~np.isnan(errors), np.nan_to_num(errors)[:, :, None], repair(full.copy())
+            out[rows[~bad]] = (_slopes(full[~bad], seen[~bad], d) @ errors[~bad]).reshape(-1, len(block), d)
+            # A repair must not rest on later rows, so each wave gets its own.
+            for wave in range(1, len(block) if bad.any() else 0):
+                past, end = wave * d, (wave + 1) * d
+                used = seen[bad, :end] | (np.arange(end) >= past)
+                part = np.where(used[:, :, None] & used[:, None], full[bad, :end, :end], np.eye(end))
+                repair(part)
+                solved = np.linalg.solve(part[:, :past, :past], errors[bad, :past])
+                out[rows[bad, wave]] = (part[:, past:, :past] @ solved)[:, :, 0]
     return out
 
 

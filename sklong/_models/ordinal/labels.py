@@ -114,7 +114,13 @@ def report_association(association: Association, names: list[str], n_bounded: in
         note(f"In {count(n_shrunk, 'row')} the correlation between responses was shrunk, as it was nearly perfect.")
 
 
-def report_correlation(corr: str, fit: OrdinalFit) -> None:
+def report_correlation(corr: str, fit: OrdinalFit, n_repaired: int) -> None:
+    if n_repaired:
+        warn(
+            f"For {count(n_repaired, 'subject')}, the local odds ratio gives a covariance over all waves that is "
+            "invalid or nearly so, and it was shrunk. Coefficients and robust standard errors stay valid.",
+            CorrelationWarning,
+        )
     if (correlation := fit.equations.correlation) is not None and correlation.faults:
         cure = 'Try corr="exchangeable"' if corr == "pooled" else "A simpler corr may be more efficient"
         warn(

@@ -27,7 +27,7 @@ class State(TypedDict):
     link: str
     corr: str
     association: Association | None
-    own: Any  # α, the block B, or under unstructured the whole matrix
+    own: Any  # α, the odds ratio, the block B, or under unstructured the whole matrix
 
 
 def predictors(panel: Panel, link: str, params: Array) -> list[Array]:
@@ -48,7 +48,8 @@ def remembered(state: State, white: Whitening) -> Array:
     """What a forecast needs of an earlier row, (rows, values)."""
     residual = np.clip(white.residual, -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
     if state["corr"] != "pooled":
-        return np.where(white.seen, residual, np.nan).T
+        own = np.where(white.seen, residual, np.nan)
+        return (np.vstack([own, white.margins[0].eta]) if state["corr"] == "odds_ratio" else own).T
     g = forecast.new_loading(white, state["own"])
     return np.column_stack([(g * residual).sum(axis=0), (g**2).sum(axis=0)])
 
@@ -97,7 +98,10 @@ def conditional(state: State, history: History | None, panel: Panel, params: Arr
         shifts = forecast.pooled_forecast(own, line.values, line.starts)[line.leading, None]
     else:
         check_width(corr, int(np.diff(line.starts).max()), d, 2 * MAX_WIDTH)
-        shifts = forecast.blockwise_forecast(corr, own, line.values, line.starts, line.wave)[line.leading]
+        if corr == "odds_ratio":
+            shifts = forecast.odds_ratio_forecast(own, link, line.values, line.starts)[line.leading]
+        else:
+            shifts = forecast.blockwise_forecast(corr, own, line.values, line.starts, line.wave)[line.leading]
     # A row is forecast as if complete, so that not even which of its own cells are empty plays a part.
     for rows, white in whitenings(np.zeros_like(y)):
         shift = shifts[rows].T * (forecast.new_loading(white, own) if corr == "pooled" else 1.0)

@@ -16,14 +16,17 @@ from sklong._messages import count
 from sklong._models.ordinal.equations import MeanModel, OrdinalBlock
 from sklong._models.ordinal.labels import mean_codings, parameter_labels
 from sklong._models.ordinal.margins import Response
+from sklong._models.ordinal.odds_ratio import LocalOddsRatio
 from sklong._models.ordinal.padding import CELLS
 from sklong._models.ordinal.pooled import Pooled
 from sklong._models.ordinal.serial import Blockwise, Structure
 
 ASSOCIATION = "association_formula"
+APART = ("independence", "odds_ratio")  # the structures that do not tie the members of a household
+BY_WAVE = ("unstructured", "odds_ratio")  # those that tell each two waves apart
 MAX_PARAMETERS = 2000
 MAX_COMPONENTS = 100  # categories less one, summed over responses
-MAX_WIDTH = 1000  # waves × components under exchangeable, ar1 and unstructured
+MAX_WIDTH = 1000  # waves × components under any structure but independence and pooled
 MAX_PAIR_ROWS = 50_000_000  # pairs of responses × rows under association="covariates"
 MAX_UNIT_CELLS = 2**25  # numbers in one array for one household or subject
 Rows = tuple[int, bool]  # a response's covariates, and whether only in the rows where it is seen
@@ -77,7 +80,7 @@ def check_width(corr: str, n_waves: int, d: int, limit: int = MAX_WIDTH) -> None
 
 
 def correlated_members(panel: Panel, corr: str) -> bool:
-    return corr != "independence" and panel.household is not None and bool(np.bincount(panel.household).max() > 1)
+    return corr not in APART and panel.household is not None and bool(np.bincount(panel.household).max() > 1)
 
 
 def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
@@ -86,14 +89,14 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
     d, n_params = sum(cuts(panel.schema)), sum(map(len, parameter_labels(panel.schema, link)[0]))
     unit = panel.household if shared and panel.household is not None else np.arange(panel.n_subjects)
     # A row's slot is as early as the structure allows.
-    if corr == "unstructured" or (shared and corr != "pooled"):
+    if corr in BY_WAVE or (shared and corr != "pooled"):
         slot = panel.wave
     else:
         order = panel.wave if corr == "ar1" else np.arange(len(panel))
         slot = order - np.repeat(order[starts[:-1]], lengths)
     width, dense = slot[starts[1:] - 1].astype(np.intp) + 1, corr not in ("independence", "pooled")
     if dense:
-        check_width(corr, panel.n_waves if corr == "unstructured" else int(width.max()), d)
+        check_width(corr, panel.n_waves if corr in BY_WAVE else int(width.max()), d)
     if corr != "independence":
         _check_units(panel, corr, unit, width * float(d) * np.maximum(width * d if dense else d, n_params))
 
@@ -200,8 +203,9 @@ def structure_of(blocks: Blocks, schema: Schema, corr: str, lost: int) -> Struct
     if corr == "independence":
         return None
     n_slots, n_members = np.max(blocks.collect(_extent), axis=0).tolist()
-    n_slots = len(schema["grid"]["times"]) if corr == "unstructured" else n_slots
-    return (Pooled if corr == "pooled" else Blockwise)(corr, cuts(schema), n_slots, n_members, lost)
+    n_slots = len(schema["grid"]["times"]) if corr in BY_WAVE else n_slots
+    kinds: dict[str, type[Structure]] = {"pooled": Pooled, "odds_ratio": LocalOddsRatio}
+    return kinds.get(corr, Blockwise)(corr, cuts(schema), n_slots, n_members, lost)
 
 
 def _extent(block: OrdinalBlock) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """Correlation between waves and between household members, as blocks on the whitened residuals."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import eigh
@@ -33,6 +33,7 @@ class Structure:
     n_slots: int  # the most waves that a subject or household spans
     n_members: int  # in the largest household
     lost: int  # degrees of freedom to take off
+    fixed: ClassVar[bool] = False  # the estimate comes from `pairs` alone, and so does not move with the coefficients
 
     @property
     def least(self) -> float:
@@ -49,7 +50,7 @@ class Structure:
     def sums(self, block: PaddedBlock, white: Whitening) -> tuple[Any, ...]:
         return (self.products(block, white.residual * (white.seen * np.sqrt(block.weights))),)
 
-    def pairs(self, block: PaddedBlock) -> tuple[Array, Array]:
+    def pairs(self, block: PaddedBlock) -> tuple[Array, ...]:
         """The number and the weight of the pairs behind `products`."""
         seen = np.repeat(block.y >= 0, self.sizes, axis=0)
         return self.products(block, seen * np.sign(block.weights)), self.products(block, seen * np.sqrt(block.weights))

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from sklong import Dropout, OrdinalGEEClassifier, SurveyDesign
+from sklong import Dropout, GEEClassifier, OrdinalGEEClassifier, SurveyDesign
 from sklong.datasets import make_survey_panel
 from tests.models.ordinal.test_ordinal_equations import NAMES, Literal
 from tests.support import close
@@ -24,6 +24,21 @@ def with_dropout(n, n_categories, seed=0, n_waves=3):
     leaves = np.random.default_rng(seed).random(len(df)) < expit(df.groupby("id")["y1"].shift() - 3.5)
     df[names] = df[names].astype(float).mask(leaves.groupby(df["id"]).cummax(), axis=0)
     return df
+
+
+@pytest.mark.parametrize("level", ["observation", "subject"])
+@pytest.mark.parametrize("corr", ["independence", "exchangeable", "ar1", "unstructured", "pooled"])
+@pytest.mark.parametrize("options", [{}, {"design": SurveyDesign(weights="weight", psu="psu")}])
+def test_two_categories_give_gee(corr, level, options):
+    df = with_dropout(200, (2,)).sample(frac=1, random_state=0)
+    options = KEYS | options | {"dropout": Dropout("previous + x2", level=level)}
+    gee = GEEClassifier(**options, corr=corr.replace("pooled", "exchangeable")).fit(df, df["y1"])
+    model = OrdinalGEEClassifier(**options, corr=corr).fit(df, df["y1"])
+    close(model.params_ * SIGN, gee.params_, 1e-6)
+    close(model.std_errors_, gee.std_errors_, 1e-6)
+    close(model.dropout_params_, gee.dropout_params_, 1e-9)
+    new = df[df["wave"] == 3]
+    close(model.predict_proba(new, observed=new["y1"]), gee.predict_proba(new, observed=new["y1"]), 1e-6)
 
 
 def test_two_responses_solve_the_weighted_equations():

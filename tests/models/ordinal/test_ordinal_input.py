@@ -74,7 +74,6 @@ def test_a_category_absent_from_training_is_left_out_with_a_warning(df):
         ("weight", "id == 3", np.nan, "'weight' must not be negative, empty"),
         ("weight", "id == 3", 1.0, "weight varies within household"),
         ("psu", "id == 3 and wave == 2", 99, "'psu' varies within household"),
-        ("household", "id == 3 and wave == 2", 999, "'household' varies within subject 3"),
         ("stratum", "psu == 4", 77, "Only one PSU is in stratum 77"),
     ],
 )
