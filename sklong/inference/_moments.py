@@ -9,6 +9,7 @@ import pandas as pd
 from sklong._messages import show
 from sklong._models.gmm.access import fitted_gmm
 from sklong._models.gmm.base import GMMEstimator
+from sklong._models.gmm.sampling import hotelling_test
 from sklong._notes import warn
 from sklong._results.table import chi_square_test
 from sklong._wrappers import model_view
@@ -19,7 +20,8 @@ def moment_test(larger: Any, smaller: Any) -> pd.Series:
     """Test whether the moments that one GMM fit adds to another's are valid, as Lai and Small (2007) propose.
 
     The statistic is the difference of the two fits' Hansen's J, on as many degrees of freedom as there are added
-    distinct moments. The test takes the smaller set as valid.
+    distinct moments. The test takes the smaller set as valid. With ``cluster`` or ``design`` it is an F test, which
+    allows for the number of independent units.
 
     Parameters
     ----------
@@ -67,6 +69,10 @@ def moment_test(larger: Any, smaller: Any) -> pd.Series:
             "Compare declared types.",
             InferenceWarning,
         )
+    if "test_df" in more:
+        return hotelling_test(
+            larger.hansen_j_, more["n_restrictions"], more["test_df"], smaller.hansen_j_, fewer["n_restrictions"]
+        )
     # Each fit has its own weight matrix unless both take two steps from GEE, so the difference can dip below zero.
     return chi_square_test(max(larger.hansen_j_ - smaller.hansen_j_, 0.0), df)
 
@@ -84,6 +90,7 @@ def _require_same_model(larger: GMMEstimator, smaller: GMMEstimator) -> None:
             "terms": list(fit.params_.index),
             "waves": list(fit.waves_),
             "numbers of rows and subjects": (fit.n_rows_, fit.n_subjects_),
+            "clusters or designs (by their degrees of freedom)": _state(fit).get("test_df"),
             "link": _state(fit)["link"],
             "steps (as their summaries give them)": _state(fit)["steps"],
             "first_step": _state(fit)["first_step"],

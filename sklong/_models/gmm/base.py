@@ -1,5 +1,6 @@
 """The estimator that GMMClassifier and GMMRegressor share."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar, TypedDict
 
@@ -11,7 +12,7 @@ from sklong._base.checks import warn_collinear
 from sklong._base.estimator import PanelEstimator
 from sklong._base.linear import set_coefficients
 from sklong._base.units import units_of
-from sklong._covariance.estimate import Covariance, estimate_covariance, too_few_units
+from sklong._covariance.estimate import CORRECTIONS, FEW_UNITS, Covariance, estimate_covariance, too_few_units
 from sklong._covariance.units import Units
 from sklong._data.panel import MAIN, Panel
 from sklong._data.ranges import check_family
@@ -25,9 +26,10 @@ from sklong._models.gmm import covariance, diagnostics
 from sklong._models.gmm.choices import MAX_WAVES, read_choice
 from sklong._models.gmm.equations import MomentBlock
 from sklong._models.gmm.fit import GMMFit, Settings, estimate
+from sklong._models.gmm.sampling import Sampling, hotelling_test, sampling_of
 from sklong._models.gmm.selection import correlation_tests
 from sklong._models.gmm.start import NotEstimable, cut, fit_independence
-from sklong._notes import warn
+from sklong._notes import note, warn
 from sklong._progress import iteration_log
 from sklong._results.table import chi_square_test
 from sklong._structures.families import FAMILIES
@@ -38,7 +40,20 @@ MAX_CELLS = 2**28  # terms times waves times subjects, missed visits included
 STEPS = {"two": "two-step", "iterated": "iterated", "continuous": "continuously updated"}
 
 
-class State(TypedDict):
+_CURES = {
+    "bernoulli": ', or use GEEClassifier with penalty="firth"',
+    "poisson": ", or use GEERegressor with l2 above 0",
+}
+
+
+class _Dependent(TypedDict, total=False):
+    """Only where subjects are not independent."""
+
+    test_df: int  # of the moments' covariance between units
+    n_restrictions: int  # distinct moments less coefficients
+
+
+class State(_Dependent):
     """Plain data: it is part of the stored format."""
 
     link: str
@@ -50,13 +65,15 @@ class State(TypedDict):
 
 
 class GMMEstimator(PanelEstimator):
-    _cov_types: ClassVar = ("windmeijer", "model", "bootstrap")
+    _cov_types: ClassVar = ("windmeijer", "model", "bootstrap", "jackknife")
     _no_conditional = (
         "GMM has no conditional predictions: it estimates the marginal mean and models no dependence between a "
         "subject's outcomes, so earlier outcomes cannot enter a forecast. Leave out observed=, or use GEE with a "
         "working correlation or TransitionClassifier."
     )
 
+    cluster: Any
+    design: Any
     moments: Any
     significance: float
     test_by: str
@@ -78,7 +95,36 @@ class GMMEstimator(PanelEstimator):
         check_choice("first_step", self.first_step, ("gee", "identity"))
         check_choice("steps", self.steps, STEPS)
         check_number("n_resamples", self.n_resamples, 2, 100_000, whole=True)
-        return replace(super()._spec(), target="binary" if family == "bernoulli" else "numbers", dependence="GMM")
+        self._check_cov_type()
+        unsurveyed = copy(self)  # the base admits a design only with cov_type="robust"
+        unsurveyed.design = None
+        target = "binary" if family == "bernoulli" else "numbers"
+        return replace(PanelEstimator._spec(unsurveyed), target=target, dependence="GMM", design=self.design)
+
+    def _check_cov_type(self) -> None:
+        name = self.cov_type
+        if isinstance(name, str) and name in CORRECTIONS and name not in self._cov_types:
+            reason = (
+                "it adds a share of a model-based covariance, and GMM has no model of the outcomes' covariance"
+                if name == "morel"
+                else "it corrects for each unit's leverage in a sum of independent scores, but GMM estimates the "
+                "weights of its moments from all units together"
+            )
+            raise ValueError(
+                f'cov_type={name!r} does not apply to GMM: {reason}. Use cov_type="jackknife", which also estimates '
+                "the weights again and uses t."
+            )
+        check_choice("cov_type", name, self._cov_types)
+        if self.design is not None and name != "windmeijer":
+            raise ValueError(
+                f"With design=, standard errors come from the design, so cov_type={name!r} does not apply. "
+                'Leave cov_type at "windmeijer".'
+            )
+        if self.cluster is not None and name == "model":
+            raise ValueError(
+                f"cov_type='model' treats subjects as independent, ignoring cluster={show(self.cluster)}. Use "
+                'cov_type="windmeijer", which is robust, or for few clusters "jackknife".'
+            )
 
     def _settings(self, panel: Panel) -> Settings:
         """Check the data against the limits, before anything large is built."""
@@ -105,7 +151,7 @@ class GMMEstimator(PanelEstimator):
         settings, terms, intercept = self._settings(panel), panel.columns[MAIN].terms, panel.columns[MAIN].intercept
         model = MeanModel(FAMILIES[settings.family], LINKS[settings.link])
         try:
-            start = fit_independence(self._local_blocks(panel), terms, intercept, model)
+            start = fit_independence(self._local_blocks(panel), terms, intercept, model, sampling_of(panel))
             fitted = estimate(start, settings, iteration_log("GMM", self.verbose))
         except NotEstimable as error:
             raise ValueError(str(error)) from None
@@ -121,7 +167,7 @@ class GMMEstimator(PanelEstimator):
             diagnostics.check_sides(fitted, settings)
             diagnostics.check_weights(fitted, point)
             self.hansen_j_ = covariance.hansen_j(fitted, point) if df > 0 else 0.0
-            self.hansen_p_ = float(chi_square_test(self.hansen_j_, df)["p_value"])
+            self.hansen_p_ = _hansen_p(self.hansen_j_, df, start.sampling)
             find = covariance.uncorrected_influence if self.cov_type == "model" else covariance.corrected_influence
             influence = find(fitted, point)
         self.moment_tests_ = _moment_table(fitted, settings, panel.waves)
@@ -133,6 +179,8 @@ class GMMEstimator(PanelEstimator):
             moments=fitted.selection.entered,
             independence=basis.back @ start.fit.params,
         )
+        if start.sampling is not None:
+            self._state["test_df"], self._state["n_restrictions"] = start.sampling.df, df
         fit = covariance.as_fit(fitted, settings, Layout({MAIN: Part.of(terms, basis)}), influence)
         units = units_of(panel)
         self._set_fit(
@@ -141,6 +189,7 @@ class GMMEstimator(PanelEstimator):
             what="the GMM fit" if fitted.solution else "the independence fit that GMM starts from",
             link=settings.link,
             facts=self._facts(settings, terms, df),
+            cure=_CURES.get(settings.family, ""),
             sound=sound,
             covariance=self._covariance(fit, units, fitted, settings, influence is not None),
         )
@@ -152,16 +201,25 @@ class GMMEstimator(PanelEstimator):
         described = {
             "windmeijer": ("Newey and " if settings.steps == "continuous" else "") + "Windmeijer's correction",
             "model": "model (the weight matrix taken as known)",
-            "bootstrap": f"bootstrap ({self.n_resamples:,} resamples of subjects)",
+            "bootstrap": f"bootstrap ({self.n_resamples:,} resamples of {units.name}s)",
+            "jackknife": "jackknife",
         }[self.cov_type]
-        if fitted.point is None or too_few_units(units.count, fit.rank, units.name):
+        if fitted.point is None or (units.survey is None and too_few_units(units.count, fit.rank, units.name)):
             return Covariance(None, described)
         if self.cov_type == "bootstrap":
             seeds = _generator(self.random_state).integers(2**63, size=self.n_resamples)
             matrix = covariance.bootstrap_covariance(fitted.start, settings, seeds, self.n_jobs, self.verbose)
-            return Covariance(matrix, described)
+            return Covariance(matrix, described, units.count - fit.rank if units.grouped else None)
+        if strict and (units.survey is not None or self.cov_type == "jackknife"):
+            return estimate_covariance(fit, units, "jackknife" if units.survey is None else "robust")
         if strict:
-            return replace(estimate_covariance(fit, units, "robust", advise=False), description=described)
+            if units.grouped and units.count < FEW_UNITS:
+                note(
+                    f'With under {FEW_UNITS} clusters these standard errors tend to be too small. '
+                    'Use cov_type="jackknife".'
+                )
+            by = f" by {units.name}" if units.grouped else ""
+            return replace(estimate_covariance(fit, units, "robust", advise=False), description=described + by)
         warn(
             "The moments do not pin the estimates down (GMM's objective is flat, or not at a minimum), so no standard "
             "errors are given. Use fewer moments or terms.",
@@ -178,6 +236,8 @@ class GMMEstimator(PanelEstimator):
             for label in dict.fromkeys(labels)
         ]
         j = f"{self.hansen_j_:.3f} on {count(df, 'degree')} of freedom, p = {self.hansen_p_:.4g}"
+        if "test_df" in self._state:
+            j = f"{self.hansen_j_:.3f}, p = {self.hansen_p_:.4g} by F({df}, {self._state['test_df'] - df + 1})"
         return {
             "Family": f"{settings.family.replace('bernoulli', 'binomial')}, {settings.link} link",
             "Estimator": f"{STEPS[settings.steps]}, from "
@@ -200,6 +260,18 @@ class GMMEstimator(PanelEstimator):
 
     def _means(self, panel: Panel, params: Array) -> Array:
         return LINKS[self._state["link"]].mean(panel.predictor(params))
+
+
+def _hansen_p(j: float, df: int, sampling: Sampling | None) -> float:
+    if sampling is None or df < 1:
+        return float(chi_square_test(j, df)["p_value"])
+    if np.isnan(j):
+        note(
+            f"Hansen's J is not given. It tests {count(df, 'combination')} of moments, too many for the "
+            f"{sampling.name}s, which give {count(sampling.df, 'degree')} of freedom."
+        )
+        return np.nan
+    return float(hotelling_test(j, df, sampling.df)["p_value"])
 
 
 def _generator(random_state: Any) -> np.random.Generator:

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from sklong._arrays import Array
+from sklong._arrays import Array, run_rows
 from sklong._covariance.resampling import bootstrap_results
+from sklong._covariance.survey import Clusters
 from sklong._engine.equations import Fit
 from sklong._engine.layout import Layout
 from sklong._linalg import inverse, inverse_root
 from sklong._models.gmm.choices import Choice
-from sklong._models.gmm.equations import Influence, linearised_minimum
+from sklong._models.gmm.equations import Influence, linearised_minimum, restrictions
 from sklong._models.gmm.fit import GMMFit, Objective, Settings, estimate
+from sklong._models.gmm.sampling import Sampling
 from sklong._models.gmm.start import NotEstimable, Start
 from sklong._notes import warn
 from sklong.exceptions import InferenceWarning
@@ -22,6 +24,11 @@ from sklong.exceptions import InferenceWarning
 def _influence(point: Objective, bread: Array, weighted_at: Array) -> Array:
     """Each subject's share of the error at a fixed weight matrix, (parameter, subject), before its sampling weight."""
     return -point.moments.project(weighted_at, point.root @ (point.root.T @ point.jacobian) @ bread)
+
+
+def plain_influence(fitted: GMMFit, point: Objective) -> Array:
+    """With the point's weight matrix taken as known."""
+    return _influence(point, inverse(point.hessian), point.params) * fitted.start.weight
 
 
 def uncorrected_influence(fitted: GMMFit, point: Objective) -> Array:
@@ -81,17 +88,28 @@ def as_fit(fitted: GMMFit, settings: Settings, layout: Layout, influence: Array 
 
 
 def hansen_j(fitted: GMMFit, point: Objective) -> float:
-    """The minimised objective. Sampling weights give the moments another variance, so it is minimised anew."""
+    """The minimised objective. Sampling weights give the moments another variance, so it is minimised anew.
+
+    So does dependence between subjects, and J is then NaN if the units are too few to estimate that variance.
+    """
+    assert fitted.weighted_at is not None
+    if (sampling := fitted.start.sampling) is not None:
+        total, jacobian = point.moments.totals(point.params)
+        tested = restrictions(jacobian, point.root)
+        return sampling.t_squared(total @ tested, point.moments.by_unit(fitted.weighted_at, sampling) @ tested)
     if not fitted.start.weighted:
         return point.objective
-    assert fitted.weighted_at is not None
     return linearised_minimum(*point.moments.totals(point.params), point.moments.root(fitted.weighted_at, 2))[1]
 
 
 def bootstrap_covariance(start: Start, settings: Settings, seeds: Array, n_jobs: Any, verbose: int) -> Array | None:
-    """The covariance of the user's coefficients over resamples of subjects, each with its own selection."""
-    job = partial(_refit, start, settings, start.weight)
-    draws = [draw for draw in bootstrap_results(job, len(start.weight), seeds, n_jobs, verbose) if draw is not None]
+    """The covariance of the user's coefficients over resamples of subjects or clusters, each with its own selection."""
+    job, n_units = partial(_refit, start, settings, start.weight), len(start.weight)
+    if start.sampling is not None:
+        clusters = start.sampling.design
+        assert isinstance(clusters, Clusters)
+        job, n_units = partial(_refit_clusters, start, settings, clusters.psu), len(clusters.stratum)
+    draws = [draw for draw in bootstrap_results(job, n_units, seeds, n_jobs, verbose) if draw is not None]
     enough = len(draws) >= max(2, len(seeds) / 2)
     if len(draws) < len(seeds):
         outcome = "rest on the others, and may be too small" if enough else "cannot be given"
@@ -104,9 +122,18 @@ def bootstrap_covariance(start: Start, settings: Settings, seeds: Array, n_jobs:
     return np.atleast_2d(np.cov(np.array(draws).T)) if enough else None
 
 
-def _refit(start: Start, settings: Settings, weight: Array, subjects: Array) -> Array | None:
+def _refit_clusters(start: Start, settings: Settings, codes: Array, drawn: Array) -> Array | None:
+    sizes = np.bincount(codes)
+    subjects = np.argsort(codes, kind="stable")[run_rows((np.cumsum(sizes) - sizes)[drawn], sizes[drawn])]
+    copies = Sampling.of_clusters(np.repeat(np.arange(len(drawn)), sizes[drawn]))
+    return _refit(start, settings, start.weight, subjects, copies)
+
+
+def _refit(
+    start: Start, settings: Settings, weight: Array, subjects: Array, sampling: Sampling | None = None
+) -> Array | None:
     try:
-        again = estimate(start.resampled(subjects, weight[subjects]), settings)
+        again = estimate(start.resampled(subjects, weight[subjects], sampling), settings)
     except NotEstimable:
         return None
     if again.solution is None or again.point is None or not again.solution.converged:

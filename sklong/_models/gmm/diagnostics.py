@@ -4,12 +4,16 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from sklong._arrays import Array
+from sklong._covariance.estimate import FEW_UNITS
 from sklong._linalg import inverse
 from sklong._messages import count, listing
 from sklong._models.gmm.choices import FEWER
+from sklong._models.gmm.covariance import plain_influence
 from sklong._models.gmm.equations import linearised_minimum
 from sklong._models.gmm.fit import GMMFit, Objective, Settings
 from sklong._models.gmm.selection import joint_tests
+from sklong._models.gmm.start import Start
 from sklong._notes import note, warn
 from sklong.exceptions import InferenceWarning
 
@@ -48,7 +52,7 @@ def check_sides(fitted: GMMFit, settings: Settings) -> None:
     terms = np.flatnonzero(kept.any(axis=(1, 2)))
     if settings.test_by != "moment" or not len(terms):
         return
-    p_value = joint_tests(selection.linear, selection.candidates, terms, "side")
+    p_value = joint_tests(selection.linear, selection.candidates, terms, "side", required=False)
     rejected = kept & (p_value < min(SIDE_LEVEL / (2 * len(terms)), settings.significance))
     names = np.array(fitted.start.terms, dtype=object)
     sides = {"carries over to later outcomes": np.tril(rejected), "responds to earlier outcomes": np.triu(rejected)}
@@ -87,6 +91,11 @@ def describe_selection(fitted: GMMFit, settings: Settings, waves: pd.Index, cov_
         f"The moments were selected by test. {given} A test keeps invalid moments that it lacks the power to reject: "
         f"{risk}"
     )
+    if (sampling := fitted.start.sampling) is not None and sampling.df < FEW_UNITS - 1:
+        note(
+            f"The tests of moments compare {sampling.name}s, and with {count(sampling.df, 'degree')} of freedom they "
+            "have little power. Declare the types in moments=."
+        )
     if selection.correlations is not None and selection.correlations.saturated.any():
         note(
             f"The regression of wave {listing(waves[selection.correlations.saturated])} on its own leaves no residuals "
@@ -124,10 +133,16 @@ def check_weights(fitted: GMMFit, point: Objective) -> None:
         _check_shrinkage(fitted, point)
 
 
+def _variances(start: Start, influence: Array) -> Array:
+    """By subject or, if it is larger, by unit: an estimate from a few units must not set off a warning."""
+    own = (influence**2).sum(axis=1)
+    return own if start.sampling is None else np.maximum(own, start.sampling.variances(influence))
+
+
 def _check_distance(fitted: GMMFit) -> None:
     """If GMM is valid and efficient, its distance from independence GEE varies less than GEE itself does."""
     start, back = fitted.start, fitted.start.basis.back
-    far = (back @ (fitted.params - start.fit.params)) ** 2 > 3**2 * ((back @ start.influence) ** 2).sum(axis=1)
+    far = (back @ (fitted.params - start.fit.params)) ** 2 > 3**2 * _variances(start, back @ start.influence)
     if far.any():
         names = listing(np.array(start.terms, dtype=object)[far])
         warn(
@@ -144,6 +159,8 @@ def _check_shrinkage(fitted: GMMFit, point: Objective) -> None:
     assert fixed is not None
     gap = back @ (point.params - fixed.params - linearised_minimum(fixed.total, fixed.jacobian, fixed.root)[0])
     moved = gap**2 > np.einsum("ij,jk,ik->i", back, inverse(fixed.hessian), back)
+    if moved.any() and start.sampling is not None:
+        moved &= gap**2 > _variances(start, back @ plain_influence(fitted, fixed))
     if moved.any():
         names = listing(np.array(start.terms, dtype=object)[moved])
         warn(

@@ -12,10 +12,11 @@ and at the minimum `Influence` gives the covariance layer each subject's share o
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from sklong._arrays import Array, run_starts
 from sklong._engine.batching import slices
@@ -23,6 +24,7 @@ from sklong._engine.blocks import Blocks
 from sklong._engine.equations import Equations
 from sklong._linalg import inverse_root
 from sklong._models.gee.equations import MarginalBlock, predictor
+from sklong._models.gmm.sampling import Sampling
 from sklong._structures.links import Identity, Link, Logit, Probit
 
 REPEATED = 1e-10  # on the correlation scale, an eigenvalue under this share of the largest marks a repeated moment
@@ -150,6 +152,16 @@ class Moments:
 
         return self.blocks.total(part)[0]
 
+    def by_unit(self, params: Array, sampling: Sampling) -> Array:
+        """Σ wᵢ gᵢ for each unit, (unit, moment)."""
+
+        def pieces(block: MomentBlock) -> Iterator[tuple[Array, Array]]:
+            done = 0
+            for values in self._values(block, params, block.w, block.subjects):
+                yield block.subjects[done : (done := done + values.shape[1])], values
+
+        return sampling.totals(chain.from_iterable(self.blocks.collect(pieces)), len(self))
+
     def root(self, params: Array, power: int = 1) -> Array:
         """R, of shape (moments, rank), such that R R' inverts `covariance`."""
         return inverse_root(self.covariance(params, power), REPEATED)
@@ -220,6 +232,12 @@ def linearised_minimum(total: Array, jacobian: Array, root: Array) -> tuple[Arra
     residual, design = root.T @ total, root.T @ jacobian
     step = -np.linalg.lstsq(design, residual, rcond=None)[0]
     return step, float(((residual + design @ step) ** 2).sum())
+
+
+def restrictions(jacobian: Array, root: Array) -> Array:
+    """The combinations of moments that no coefficient moves, (moment, any). Their squares add up to that minimum."""
+    design = root.T @ jacobian
+    return root @ null_space((design @ inverse_root(design.T @ design)).T)
 
 
 @dataclass(frozen=True)

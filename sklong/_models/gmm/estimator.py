@@ -4,6 +4,7 @@ from typing import Any
 
 from sklong._arrays import Array
 from sklong._base.predictors import PanelClassifier, PanelRegressor, two_columns
+from sklong._data.design import SurveyDesign
 from sklong._data.panel import Panel
 from sklong._messages import check_choice
 from sklong._models.gmm.base import GMMEstimator
@@ -58,9 +59,12 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
     steps : {"two", "iterated", "continuous"}, default="two"
         Evaluate the weight matrix once, renew it until the estimate settles, or let it move within the objective.
         Under a nonlinear link the first two may have no minimum; the third then stands in, with a warning.
-    cov_type : {"windmeijer", "model", "bootstrap"}, default="windmeijer"
-        Allow for the weight matrix being estimated; take it as known; or resample subjects and repeat the whole fit,
-        selection included.
+    cov_type : {"windmeijer", "model", "bootstrap", "jackknife"}, default="windmeijer"
+        Allow for the weight matrix being estimated; take it as known; resample subjects and repeat the whole fit,
+        selection included; or leave out one subject at a time, keeping the moments, and use t. With ``cluster`` these
+        work on whole clusters, and ``"model"`` is refused.
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
     n_resamples : int, default=200
         Resamples for the bootstrap.
     random_state : int or Generator, optional
@@ -86,7 +90,8 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
     n_moments_ : int
         Distinct moments: the rank of their covariance.
     hansen_j_, hansen_p_ : float
-        Hansen's test that all moments used are valid. The p-value is NaN unless moments outnumber coefficients.
+        Hansen's test that all moments used are valid. The p-value is NaN unless moments outnumber coefficients. With
+        ``cluster`` or ``design`` it comes from F, and both are NaN if the independent units are too few.
     params_, std_errors_ : Series
         Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
     cov_params_ : DataFrame
@@ -103,6 +108,17 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
         Columns of X, keys included.
     feature_names_in_ : ndarray of str
         Their names, when all are text.
+
+    References
+    ----------
+    Yin (2012). Correlated GMM logistic regression models with time-dependent covariates and valid estimating equations.
+    Master's thesis, Arizona State University.
+
+    Lai and Small (2007). Marginal regression analysis of longitudinal data with time-dependent covariates: a
+    generalized method-of-moments approach. Journal of the Royal Statistical Society, Series B 69, 79-99.
+
+    Windmeijer (2005). A finite sample correction for the variance of linear efficient two-step GMM estimators. Journal
+    of Econometrics 126, 25-51.
 
     Examples
     --------
@@ -133,6 +149,7 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
         fit_intercept: bool = True,
         missing: str = "raise",
         cov_type: str = "windmeijer",
+        design: SurveyDesign | None = None,
         n_resamples: int = 200,
         random_state: Any = None,
         n_jobs: int | None = None,
@@ -154,6 +171,7 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
         self.fit_intercept = fit_intercept
         self.missing = missing
         self.cov_type = cov_type
+        self.design = design
         self.n_resamples = n_resamples
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -215,9 +233,12 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
     steps : {"two", "iterated", "continuous"}, default="two"
         Evaluate the weight matrix once, renew it until the estimate settles, or let it move within the objective.
         Under a nonlinear link the first two may have no minimum; the third then stands in, with a warning.
-    cov_type : {"windmeijer", "model", "bootstrap"}, default="windmeijer"
-        Allow for the weight matrix being estimated; take it as known; or resample subjects and repeat the whole fit,
-        selection included.
+    cov_type : {"windmeijer", "model", "bootstrap", "jackknife"}, default="windmeijer"
+        Allow for the weight matrix being estimated; take it as known; resample subjects and repeat the whole fit,
+        selection included; or leave out one subject at a time, keeping the moments, and use t. With ``cluster`` these
+        work on whole clusters, and ``"model"`` is refused.
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
     n_resamples : int, default=200
         Resamples for the bootstrap.
     random_state : int or Generator, optional
@@ -241,7 +262,8 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
     n_moments_ : int
         Distinct moments: the rank of their covariance.
     hansen_j_, hansen_p_ : float
-        Hansen's test that all moments used are valid. The p-value is NaN unless moments outnumber coefficients.
+        Hansen's test that all moments used are valid. The p-value is NaN unless moments outnumber coefficients. With
+        ``cluster`` or ``design`` it comes from F, and both are NaN if the independent units are too few.
     params_, std_errors_ : Series
         Estimates and standard errors by term. A term that was left out has estimate 0 and standard error NaN.
     cov_params_ : DataFrame
@@ -258,6 +280,17 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
         Columns of X, keys included.
     feature_names_in_ : ndarray of str
         Their names, when all are text.
+
+    References
+    ----------
+    Yin (2012). Correlated GMM logistic regression models with time-dependent covariates and valid estimating equations.
+    Master's thesis, Arizona State University.
+
+    Lai and Small (2007). Marginal regression analysis of longitudinal data with time-dependent covariates: a
+    generalized method-of-moments approach. Journal of the Royal Statistical Society, Series B 69, 79-99.
+
+    Windmeijer (2005). A finite sample correction for the variance of linear efficient two-step GMM estimators. Journal
+    of Econometrics 126, 25-51.
 
     Examples
     --------
@@ -286,6 +319,7 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
         fit_intercept: bool = True,
         missing: str = "raise",
         cov_type: str = "windmeijer",
+        design: SurveyDesign | None = None,
         n_resamples: int = 200,
         random_state: Any = None,
         n_jobs: int | None = None,
@@ -307,6 +341,7 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
         self.fit_intercept = fit_intercept
         self.missing = missing
         self.cov_type = cov_type
+        self.design = design
         self.n_resamples = n_resamples
         self.random_state = random_state
         self.n_jobs = n_jobs

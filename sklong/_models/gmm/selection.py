@@ -1,15 +1,19 @@
 """Tests of moments, one by one and jointly. Arrays are (term, residual wave t, covariate wave s)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
+from scipy.linalg import null_space
 
 from sklong._arrays import Array
 from sklong._linalg import cross_products, inverse_root
+from sklong._messages import count, show
 from sklong._models.gee.fit import fit_rows
-from sklong._models.gmm.equations import REPEATED, MomentBlock, Moments, linearised_minimum
-from sklong._models.gmm.start import Start
+from sklong._models.gmm.equations import REPEATED, MomentBlock, Moments, linearised_minimum, restrictions
+from sklong._models.gmm.sampling import Sampling, hotelling_test
+from sklong._models.gmm.start import NotEstimable, Start
 from sklong._structures.links import LINKS
 
 
@@ -36,8 +40,12 @@ def correlation_tests(start: Start, family: str, link: str) -> Correlations:
         products, variance = weighted @ instrument.T, weighted**2 @ (instrument**2).T
         norms = (squares @ start.seen.T) * (weight @ (instrument**2).T)  # over the subjects seen at both waves
         np.divide(products, np.sqrt(norms), out=correlation[j], where=variance > 0)
+        if start.sampling is not None:
+            between = np.array([start.sampling.variances(own * instrument) for own in weighted])
+            variance = between * (between > 1e-12 * variance)
         np.divide(products, np.sqrt(variance), out=z[j], where=variance > 0)
-    return Correlations(correlation, 2 * special.ndtr(-np.abs(z)), saturated & start.seen.any(axis=1))
+    tail = special.ndtr(-np.abs(z)) if start.sampling is None else special.stdtr(start.sampling.df, -np.abs(z))
+    return Correlations(correlation, 2 * tail, saturated & start.seen.any(axis=1))
 
 
 def _wave_regressions(start: Start, family: str, link: str) -> tuple[Array, Array]:
@@ -82,31 +90,79 @@ class Linearisation:
             self._covariances[power] = every.covariance(self.start.fit.params, power)
         return some, self._sums[0][at], self._sums[1][at], self._covariances[power][np.ix_(at, at)]
 
+    def by_unit(self, some: Moments, mask: Array) -> Array:
+        """The units' totals of a `subset`."""
+        every, start = self.moments, self.start
+        at = mask[every.term, every.t, every.s]
+        assert start.sampling is not None
+        return (
+            self._by_unit[:, at]
+            if (every.centred[at] == some.centred).all()
+            else some.by_unit(start.fit.params, start.sampling)
+        )
+
+    @cached_property
+    def _by_unit(self) -> Array:
+        assert self.start.sampling is not None
+        return self.moments.by_unit(self.start.fit.params, self.start.sampling)
+
 
 def same_wave(start: Start) -> Array:
     return start.basis.kept[:, None, None] & np.eye(len(start.y), dtype=bool)
 
 
-def joint_tests(linear: Linearisation, candidates: Array, terms: Array, by: str) -> Array:
+def joint_tests(linear: Linearisation, candidates: Array, terms: Array, by: str, required: bool = True) -> Array:
     """Lai and Small's test of each group of a term's moments, added to the same-wave moments of all terms.
 
-    Both objectives are linearised at the independence fit. Each moment gets the p-value of its group.
+    Both objectives are linearised at the independence fit. Each moment gets the p-value of its group. A group with
+    too many moments for the clusters or PSUs is refused if the tests are `required`, and otherwise gets NaN.
     """
     waves = np.arange(candidates.shape[1])
     lag = np.subtract.outer(waves, waves)
     group = lag if by == "lag" else np.sign(lag)
     p_value, base = np.full(candidates.shape, np.nan), None
+    sampling = linear.start.sampling
     for j in terms:
         mask = same_wave(linear.start)
         mask[j] |= candidates[j]
         moments, total, jacobian, covariance = linear.subset(mask, 2)
         member = group[moments.t, moments.s]
+        if sampling is not None:
+            totals = linear.by_unit(moments, mask)
+            for label in np.unique(member[member != 0]):
+                added = _added(jacobian, covariance, member == 0, member == label)
+                found = p_value[j, group == label] = _p_value(sampling, total @ added, totals @ added)
+                if required and added.shape[1] and np.isnan(found):
+                    raise NotEstimable(
+                        f"test_by={by!r} tests {count(added.shape[1], 'moment')} of {show(linear.start.terms[j])} at "
+                        f"once, too many for the {sampling.name}s, which give {count(sampling.df, 'degree')} of "
+                        "freedom. Declare the covariates' types in moments=."
+                    )
+            continue
         base = base or _objective(total, jacobian, covariance, member == 0)
         for label in np.unique(member[member != 0]):
             larger, rank = _objective(total, jacobian, covariance, (member == 0) | (member == label))
             if rank > base[1]:
                 p_value[j, group == label] = special.chdtrc(rank - base[1], max(larger - base[0], 0.0))
     return p_value
+
+
+def _added(jacobian: Array, covariance: Array, base: Array, extra: Array) -> Array:
+    """The combinations of moments whose squares add up to the rise in the objective when `extra` joins `base`."""
+
+    def of(chosen: Array) -> Array:
+        root = inverse_root(covariance[np.ix_(chosen, chosen)], REPEATED)
+        return np.eye(len(chosen))[:, chosen] @ restrictions(jacobian[chosen], root)
+
+    larger = of(base | extra)
+    shared = of(base).T @ covariance @ larger
+    return larger @ null_space(shared) if shared.size else larger
+
+
+def _p_value(sampling: Sampling, total: Array, totals: Array) -> float:
+    if not len(total) or np.isnan(t_squared := sampling.t_squared(total, totals)):
+        return np.nan
+    return float(hotelling_test(t_squared, len(total), sampling.df)["p_value"])
 
 
 def _objective(total: Array, jacobian: Array, covariance: Array, chosen: Array) -> tuple[float, int]:

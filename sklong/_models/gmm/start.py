@@ -13,6 +13,7 @@ from sklong._engine.blocks import LocalBlocks
 from sklong._models.gee.equations import MeanModel, predictor
 from sklong._models.gee.fit import MarginalFit, Problem, fit_marginal, orthonormalise
 from sklong._models.gmm.equations import MomentBlock, Moments
+from sklong._models.gmm.sampling import Sampling
 from sklong._structures.links import Identity
 
 FAR = 100.0  # a mean this many standard deviations from zero costs the moments' covariance too many digits
@@ -43,6 +44,7 @@ class Start:
     intercept: bool
     basis: Basis
     fit: MarginalFit
+    sampling: Sampling | None = None  # None if the subjects are independent
 
     def joined(self, function: Callable[[MomentBlock], Array]) -> Array:
         """For all subjects, an array whose last axis is a block's subjects."""
@@ -109,15 +111,17 @@ class Start:
     def _covariates(self) -> Array:
         return self.joined(lambda block: block.covariates)
 
-    def resampled(self, subjects: Array, weight: Array) -> "Start":
+    def resampled(self, subjects: Array, weight: Array, sampling: Sampling | None) -> "Start":
         """The same fit to these subjects, with these weights."""
         rows, y, seen = (part[:, subjects] for part in (self.joined(lambda block: block.rows), self.y, self.seen))
         blocks = cut(rows, y, seen * weight, lambda at: np.take(self._covariates, subjects[at], axis=-1))
-        return fit_independence(LocalBlocks(blocks), self.terms, self.intercept, self.fit.model)
+        return fit_independence(LocalBlocks(blocks), self.terms, self.intercept, self.fit.model, sampling)
 
 
-def fit_independence(blocks: LocalBlocks, terms: list[str], intercept: bool, model: MeanModel) -> Start:
+def fit_independence(
+    blocks: LocalBlocks, terms: list[str], intercept: bool, model: MeanModel, sampling: Sampling | None
+) -> Start:
     basis = orthonormalise(blocks, intercept)
     if not basis.rank:
         raise NotEstimable("Every term is zero in every row, so no moment is left. Set fit_intercept=True.")
-    return Start(blocks, terms, intercept, basis, fit_marginal(blocks, Problem(model, tol=1e-10), basis))
+    return Start(blocks, terms, intercept, basis, fit_marginal(blocks, Problem(model, tol=1e-10), basis), sampling)

@@ -1,6 +1,7 @@
 """LogitNormalBinomial."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,14 +16,14 @@ from sklong._base.likelihood import set_likelihood
 from sklong._base.linear import set_coefficients
 from sklong._base.predictors import ProportionRegressor, two_columns
 from sklong._base.units import units_of
-from sklong._covariance.estimate import Covariance, estimate_covariance
+from sklong._covariance.estimate import CORRECTIONS, Covariance, estimate_covariance
 from sklong._covariance.units import Units
 from sklong._data import ranges
+from sklong._data.design import SurveyDesign
 from sklong._data.history import Timeline, timeline
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel
 from sklong._data.reading import Spec
-from sklong._data.waves import planned_waves
 from sklong._engine.batching import batches, rectangles, shared
 from sklong._engine.blocks import Blocks, reweighted
 from sklong._engine.equations import Fit
@@ -79,8 +80,13 @@ class LogitNormalBinomial(ProportionRegressor):
         The column of X with the number of trials. y counts the successes.
     corr : {"exchangeable", "ar1", "unstructured", "independence"}, default="exchangeable"
         The form of R.
-    cov_type : {"model", "robust"}, default="model"
-        The inverse observed information, or a sandwich by subject. Under unequal weights it is always the sandwich.
+    cov_type : str, default="model"
+        ``"model"`` is the inverse observed information. It gives way to the sandwich under unequal weights and to any
+        ``design``, and is refused with ``cluster``. ``"robust"`` is the sandwich. For few subjects or clusters there
+        are ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``, ``"morel"`` and ``"jackknife"``, which use
+        t with their number less coefficients as degrees of freedom.
+    design : SurveyDesign, optional
+        Survey weights, strata and clusters, for design-based standard errors.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     max_iter : int
@@ -119,6 +125,11 @@ class LogitNormalBinomial(ProportionRegressor):
     feature_names_in_ : ndarray of str
         Their names, when all are text.
 
+    References
+    ----------
+    Chaganty, Sabo and Deng (2012). Alternatives to mixture model analysis of correlated binomial data. ISRN Probability
+    and Statistics. Section 2.
+
     Examples
     --------
     >>> from sklong import LogitNormalBinomial
@@ -129,7 +140,7 @@ class LogitNormalBinomial(ProportionRegressor):
     (-380.8, 0.95)
     """
 
-    _cov_types: ClassVar = ("model", "robust")
+    _cov_types: ClassVar = ("model", "robust", *CORRECTIONS)
 
     def __init__(
         self,
@@ -144,6 +155,7 @@ class LogitNormalBinomial(ProportionRegressor):
         fit_intercept: bool = True,
         missing: str = "raise",
         cov_type: str = "model",
+        design: SurveyDesign | None = None,
         keep_history: bool = True,
         max_iter: int = 200,
         tol: float = 1e-8,
@@ -159,6 +171,7 @@ class LogitNormalBinomial(ProportionRegressor):
         self.fit_intercept = fit_intercept
         self.missing = missing
         self.cov_type = cov_type
+        self.design = design
         self.keep_history = keep_history
         self.max_iter = max_iter
         self.tol = tol
@@ -166,7 +179,10 @@ class LogitNormalBinomial(ProportionRegressor):
 
     def _spec(self) -> Spec:
         check_choice("corr", self.corr, ("exchangeable", "ar1", "unstructured", "independence"))
-        return replace(super()._spec(), **dependence_on(self.corr))
+        checked = copy(self)
+        if self.design is not None and self.cov_type == "model":  # the default gives way to a design
+            checked.cov_type = "robust"
+        return replace(super(LogitNormalBinomial, checked)._spec(), **dependence_on(self.corr))
 
     def _mixing(self, panel: Panel) -> Mixing:
         """The form of the covariance, checked against the limits."""
@@ -225,7 +241,9 @@ class LogitNormalBinomial(ProportionRegressor):
 
         def reporting(fit: Fit, layout: Layout) -> Fit:
             def refit(weight: Array) -> tuple[Array, bool]:
-                again = maximise(model, reweighted(blocks, weight), solution, self.max_iter, self.tol, None)
+                again = maximise(
+                    model, reweighted(blocks, weight / weight.mean()), solution, self.max_iter, self.tol, None
+                )
                 return replace(fit, layout=layout).outcome(again)
 
             return replace(fit, layout=layout, refit=refit)
@@ -238,28 +256,31 @@ class LogitNormalBinomial(ProportionRegressor):
         loglik = solution.scoring.objective + (constants.sum() if panel.weight is None else panel.weight @ constants)
         facts |= set_likelihood(self, panel, loglik, layout.size - _unseen_pairs(mixing, blocks))
         by_scale = mixing.jacobian(theta)[None, :, 0, 0]
-        scale = Part(["scale"], by_scale, np.zeros(1, dtype=bool), held=self.scale_ - by_scale @ theta)
+        # Fay and Graubard's correction keeps only the scores of reported parameters, so all are reported to it.
+        back = np.vstack([by_scale, np.eye(len(theta))])
+        scale = Part([f"mixing {k}" for k in range(len(back))], back, np.arange(len(back)) > 0, of_mean=False)
         units = units_of(panel)
-        covariance = self._covariance(reporting(fit, Layout(layout.parts | {MIXING: scale})), units)
-        self._set_fit(fit, units, what="the mixture fit", link="logit", facts=facts, covariance=covariance)
+        covariance = self._covariance(reporting(fit, Layout(layout.parts | {MIXING: scale})), units, len(columns.terms))
+        cure = ', or use GEERegressor with family="binomial" and penalty="firth"'
+        self._set_fit(fit, units, what="the mixture fit", link="logit", facts=facts, cure=cure, covariance=covariance)
         note("Coefficients are subject-specific: they compare logits at the same value of the random effects.")
         params = self.params_.to_numpy()
         set_coefficients(self, params, columns.intercept)
         self._remember(panel, np.column_stack([panel.predictor(params), successes, trials]))
         return fit
 
-    def _covariance(self, with_scale: Fit, units: Units) -> Covariance:
-        """That of the coefficients. Predictions need their covariance with the scale too, which is stored."""
+    def _covariance(self, with_scale: Fit, units: Units, size: int) -> Covariance:
+        """That of the `size` coefficients. Predictions need their covariance with the scale too, which is stored."""
         cov_type = self.cov_type
         if cov_type == "model" and units.weight is not None and np.ptp(units.weight) > 1e-12:
             cov_type = "robust"
-        found = estimate_covariance(with_scale, units, cov_type, advise=False)
+        found = estimate_covariance(with_scale, units, cov_type)
         if found.matrix is None:
-            self._state["with_scale"] = np.full(len(with_scale.layout.labels), np.nan)
+            self._state["with_scale"] = np.full(size + 1, np.nan)
             return found
-        self._state["with_scale"] = found.matrix[-1].copy()
+        self._state["with_scale"] = found.matrix[size, : size + 1].copy()
         described = found.description + ("" if found.empirical else " (observed information)")
-        return replace(found, matrix=found.matrix[:-1, :-1], description=described)
+        return replace(found, matrix=found.matrix[:size, :size], description=described)
 
     def _set_mixing(self, mixing: Mixing, theta: Array) -> dict[str, str]:
         covariance = mixing.covariance(theta)
@@ -285,12 +306,7 @@ class LogitNormalBinomial(ProportionRegressor):
     def working_correlation_(self) -> Array:
         """The correlation of the logits between waves, built when asked for."""
         check_is_fitted(self)
-        correlation, schema = restore(*self._state["correlation"]), self._schema.copy()
-        schema["grid"] = grid = schema["grid"].copy()
-        grid["times"] = planned_waves(grid)[1]
-        return over_waves(
-            correlation.extended(len(grid["times"])) if isinstance(correlation, Dense) else correlation, schema
-        )
+        return over_waves(restore(*self._state["correlation"]), self._schema)
 
     def _uncertain(self) -> tuple[Array, Array]:
         params, covariance = super()._uncertain()
