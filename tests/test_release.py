@@ -56,14 +56,16 @@ def test_estimators_take_keyword_arguments_only():
 
 # A room imports only from itself and from rooms on earlier lines.
 ROOMS = [
-    ["exceptions", "_notes", "_progress", "_public", "_storage", "_wrappers"],
-    ["_core"],
-    ["_panel", "_results"],
-    ["_base", "_dask"],
-    ["_gee"],
-    ["_qls", "_mixture", "_gmm", "_transition", "_mtrem", "_ordinal"],
+    ["exceptions", "_arrays", "_messages", "_notes", "_plain", "_progress", "_public"],
+    ["_linalg", "_callers", "_storage"],
+    ["_engine"],
+    ["_structures", "_covariance"],
+    ["_data", "_results"],
+    ["_protocol"],
+    ["_base", "_dask", "_wrappers"],
+    ["_models"],
     ["metrics", "preprocessing", "datasets"],
-    ["model_selection", "inference", "_dichotomized"],
+    ["model_selection", "inference", "_dichotomized", "_forecasters", "_description"],
     ["plotting"],
     ["__init__"],
 ]
@@ -86,5 +88,11 @@ def test_imports_flow_one_way():
                 assert rest[0] == room or floor[rest[0]] < floor[room], (path, rest)
             else:
                 assert not any(part.startswith("_") for part in rest), (path, rest)
-            if room == "_core":
-                assert package in {"numpy", "scipy", *sys.stdlib_module_names} or rest[0] == "_core", (path, package)
+            if room in ("_engine", "_structures"):
+                assert package in {"numpy", "scipy", "sklong", "joblib", *sys.stdlib_module_names}, (path, package)
+
+
+def test_a_model_builds_on_no_other_but_gee():
+    for path in (ROOT / "sklong" / "_models").glob("*/*.py"):
+        used = {rest[1] for package, *rest in imports(path) if package == "sklong" and rest[0] == "_models"}
+        assert used <= {path.parent.name, "gee"}, path
