@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, ClassVar, TypedDict, TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from sklong._data.reading import Spec, read_training
 from sklong._data.waves import planned_waves
 from sklong._engine.blocks import LocalBlocks
 from sklong._engine.equations import Fit
+from sklong._engine.threads import n_threads
 from sklong._messages import check_choice, check_flag, check_number, listing, show
 from sklong._notes import recording, warn
 from sklong._protocol import QuasiLikelihood
@@ -87,6 +89,8 @@ class PanelEstimator(Stored, BaseEstimator):
         check_flag("fit_intercept", self.fit_intercept)
         check_flag("keep_history", getattr(self, "keep_history", False))
         check_number("max_iter", self.max_iter, 1, whole=True)
+        if (n_jobs := getattr(self, "n_jobs", None)) is not None and (not isinstance(n_jobs, Integral) or not n_jobs):
+            raise ValueError(f"n_jobs must be a number of threads, or -1 for all cores; got {show(n_jobs)}.")
         check_number("tol", self.tol, 0)
         design = getattr(self, "design", None)
         if design is not None and self.cov_type != "robust":
@@ -114,7 +118,7 @@ class PanelEstimator(Stored, BaseEstimator):
         raise NotImplementedError
 
     def _local_blocks(self, panel: Panel) -> LocalBlocks:
-        return LocalBlocks(with_units(self._blocks(panel), panel))
+        return LocalBlocks(with_units(self._blocks(panel), panel), n_threads(getattr(self, "n_jobs", None)))
 
     def _fit(self, panel: Panel) -> Fit | None:
         """Solve the equations on `_local_blocks`, and call `_set_fit` and perhaps `_remember`."""

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sklong._arrays import Array
+from sklong._engine.threads import in_order
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,16 +56,17 @@ def add_up(parts: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
 @dataclass
 class LocalBlocks:
     blocks: list[Any]
+    threads: int = 1
 
     def total(self, function: Callable[..., tuple[Any, ...]], *args: Any) -> tuple[Any, ...]:
-        return add_up(function(block, *args) for block in self.blocks)
+        return add_up(in_order(function, self.blocks, args, self.threads))
 
     def collect(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        return [function(block, *args) for block in self.blocks]
+        return list(in_order(function, self.blocks, args, self.threads))
 
     def rewrite(self, function: Callable[..., Block], *args: Any) -> None:
-        for at, block in enumerate(self.blocks):  # one at a time, so that the data is never held twice
-            self.blocks[at] = function(block, *args)
+        for at, block in enumerate(in_order(function, self.blocks, args, self.threads)):
+            self.blocks[at] = block  # one at a time, so that the data is never held twice
 
 
 def reweighted(blocks: Blocks, weight: Array) -> LocalBlocks:

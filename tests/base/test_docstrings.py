@@ -14,7 +14,7 @@ MODELS = [value for value in PUBLIC.values() if inspect.isclass(value) and issub
 # Arguments and attributes whose meaning or choices depend on the model.
 OWN = {"corr", "link", "family", "cov_type", "trials", "df_correction", "association_formula", "formula", "order"}
 OWN |= {"classes_", "coef_", "intercept_", "alpha_", "scale_", "working_correlation_", "loglik_", "aic_", "bic_"}
-OWN |= {"n_nodes", "l2", "penalty"}
+OWN |= {"n_nodes", "l2", "penalty", "n_jobs"}
 
 
 def paragraphs(value):

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
@@ -26,13 +25,13 @@ from sklong._engine.batching import rectangles, shared
 from sklong._engine.blocks import Blocks, LocalBlocks, reweighted
 from sklong._engine.equations import Fit, evaluate
 from sklong._engine.layout import Layout, Part
-from sklong._messages import check_choice, check_flag, check_number, count
+from sklong._messages import check_choice, check_flag, check_number
 from sklong._models.gee import equations as eq
-from sklong._models.gee.bounds import at_limits, beyond_bounds
+from sklong._models.gee.checks import check_bounds, check_estimate, check_range
 from sklong._models.gee.dropout import note_informative_dropout, reweigher, weigh
 from sklong._models.gee.equations import MarginalBlock
 from sklong._models.gee.fit import MarginalFit, Problem, fit_marginal, orthonormalise
-from sklong._notes import note, warn
+from sklong._notes import note
 from sklong._progress import iteration_log
 from sklong._protocol import QuasiLikelihood
 from sklong._structures.correlation import Correlation, Exchangeable, restore
@@ -41,7 +40,6 @@ from sklong._structures.families import FAMILIES, NegativeBinomial
 from sklong._structures.links import LINKS
 from sklong._structures.nested import Nested, cells_of
 from sklong._structures.odds_ratios import OddsRatios
-from sklong.exceptions import CorrelationWarning
 
 # The most waves for each structure that counts them; None is no limit.
 WAVE_LIMITS = {"ar1": None, "tridiagonal": 1000, "toeplitz": 1000, "fixed": 1000, "unstructured": 200}
@@ -249,7 +247,7 @@ class MarginalEstimator(PanelEstimator):
             first_stage=None if dropout is None else dropout[0],
             refit=refit,
         )
-        inside = self._check_range(blocks, found)
+        inside = check_range(blocks, found, state["link"])
         facts = self._facts(found) | ({"Scale": f"{fixed:.6g} (fixed)"} if fixed else {}) | facts
         firth = 'penalty="firth" or ' if hasattr(self, "penalty") and state["link"] == "logit" else ""
         what, cure = f"the {self._method} fit", f", or set {firth}l2 above 0"
@@ -260,22 +258,6 @@ class MarginalEstimator(PanelEstimator):
             plain = replace(fit, equations=equations, solution=found.independence, cross=None)
             warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), state["corr"])
         return fit
-
-    def _check_range(self, blocks: Blocks, fit: MarginalFit) -> bool:
-        """Warn unless the fitted means stay clear of a limit that the link does not keep them from."""
-        if fit.model.link.stays_within(fit.model.family.support):
-            return True
-        at_zero, at_one = blocks.total(at_limits, fit.model, fit.params)
-        if at_zero or at_one:
-            binomial = fit.model.family.support[1] == 1
-            cure = 'For risk ratios use GEERegressor with family="poisson"; or use' if binomial else "Use"
-            warn(
-                f"Under link={self._state['link']!r} the fitted {'risk' if binomial else 'mean'} has reached "
-                f"{int(bool(at_one))}, the boundary of its range, in {count(at_one or at_zero, 'row')}, so the "
-                f"standard errors are not valid. {cure} the default link.",
-                ConvergenceWarning,
-            )
-        return not (at_zero or at_one)
 
     def _set_correlation(self, blocks: Blocks, fit: MarginalFit) -> None:
         """Store the correlation of one subject's rows, set ``alpha_``, and check both."""
@@ -293,7 +275,8 @@ class MarginalEstimator(PanelEstimator):
         elif corr in ("exchangeable", "ar1", "markov", "tridiagonal"):
             self.alpha_ = float(correlation.matrix(np.array([0.0, 1.0]))[0, 1]) if len(self.waves_) > 1 else 0.0
         self._state["correlation"] = (correlation.kind, dict(vars(correlation)))
-        self._check_correlation(blocks, fit, correlation)
+        check_estimate(fit, corr, self._method == "GEE")
+        check_bounds(blocks, fit, correlation, corr, self.n_subjects_)
 
     def _facts(self, fit: MarginalFit) -> dict[str, str]:
         state = self._state
@@ -315,31 +298,6 @@ class MarginalEstimator(PanelEstimator):
             "Correlation": state["corr"] + alpha + (" per unit of time" if state["corr"] == "markov" else ""),
             "Scale": f"{self.scale_:.6g}",
         }
-
-    def _check_correlation(self, blocks: Blocks, fit: MarginalFit, correlation: Correlation) -> None:
-        # A moment estimate that fails at first, though it recovers, is where other packages break down.
-        corr, fault = self._state["corr"], fit.estimate.fault or (self._method == "GEE" and fit.first_fault)
-        if fit.estimate.remark:
-            note(fit.estimate.remark)
-        if fault:
-            when = "" if fit.estimate.fault else " in the first step (the last one is valid)"
-            has_qls = self._method == "GEE" and corr not in ACROSS
-            cure = "QLSClassifier and QLSRegressor always give a valid one; or use" if has_qls else "Use"
-            warn(
-                f"The {corr} estimate is not a valid correlation matrix{when}: {fault}. It was repaired. {cure} a "
-                "simpler corr.",
-                CorrelationWarning,
-            )
-        if self._state["family"] == "bernoulli" and correlation.kind != Correlation.kind and not correlation.by_mean:
-            (broken,) = blocks.total(beyond_bounds, fit.model, fit.params, correlation)
-            if broken:
-                warn(
-                    f"For {broken:,} of {count(self.n_subjects_, 'subject')}, the {corr} correlation passes the bounds "
-                    "that binary outcomes with the fitted means allow. Coefficients and robust standard errors stay "
-                    "valid, but do not report it as the outcomes' correlation. GEEClassifier with "
-                    'corr="odds_ratio" always keeps within them.',
-                    CorrelationWarning,
-                )
 
     @property
     def working_correlation_(self) -> Array:

@@ -157,6 +157,9 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    n_jobs : int, optional
+        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
+        there is one.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -229,6 +232,7 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         design: SurveyDesign | None = None,
         dropout: Dropout | None = None,
         keep_history: bool = True,
+        n_jobs: int | None = None,
         max_iter: int = 100,
         tol: float = 1e-8,
         verbose: int = 0,
@@ -251,6 +255,7 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
         self.design = design
         self.dropout = dropout
         self.keep_history = keep_history
+        self.n_jobs = n_jobs
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
@@ -319,6 +324,9 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    n_jobs : int, optional
+        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
+        there is one.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -392,6 +400,7 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         design: SurveyDesign | None = None,
         dropout: Dropout | None = None,
         keep_history: bool = True,
+        n_jobs: int | None = None,
         max_iter: int = 100,
         tol: float = 1e-8,
         verbose: int = 0,
@@ -419,6 +428,7 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         self.design = design
         self.dropout = dropout
         self.keep_history = keep_history
+        self.n_jobs = n_jobs
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose

@@ -89,6 +89,9 @@ class LogitNormalBinomial(ProportionRegressor):
         Survey weights, strata and clusters, for design-based standard errors.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    n_jobs : int, optional
+        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
+        there is one.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -157,6 +160,7 @@ class LogitNormalBinomial(ProportionRegressor):
         cov_type: str = "model",
         design: SurveyDesign | None = None,
         keep_history: bool = True,
+        n_jobs: int | None = None,
         max_iter: int = 200,
         tol: float = 1e-8,
         verbose: int = 0,
@@ -173,6 +177,7 @@ class LogitNormalBinomial(ProportionRegressor):
         self.cov_type = cov_type
         self.design = design
         self.keep_history = keep_history
+        self.n_jobs = n_jobs
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose

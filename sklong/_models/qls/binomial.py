@@ -69,6 +69,9 @@ class QLSBinomial(ProportionRegressor, QLS):
         are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    n_jobs : int, optional
+        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
+        there is one.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -133,6 +136,7 @@ class QLSBinomial(ProportionRegressor, QLS):
         design: SurveyDesign | None = None,
         dropout: Dropout | None = None,
         keep_history: bool = True,
+        n_jobs: int | None = None,
         max_iter: int = 200,
         tol: float = 1e-8,
         verbose: int = 0,
@@ -154,6 +158,7 @@ class QLSBinomial(ProportionRegressor, QLS):
         self.design = design
         self.dropout = dropout
         self.keep_history = keep_history
+        self.n_jobs = n_jobs
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose

@@ -88,6 +88,9 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
         are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    n_jobs : int, optional
+        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
+        there is one.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -153,6 +156,7 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
         design: SurveyDesign | None = None,
         dropout: Dropout | None = None,
         keep_history: bool = True,
+        n_jobs: int | None = None,
         max_iter: int = 200,
         tol: float = 1e-8,
         verbose: int = 0,
@@ -173,6 +177,7 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
         self.design = design
         self.dropout = dropout
         self.keep_history = keep_history
+        self.n_jobs = n_jobs
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
@@ -233,6 +238,9 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         are then missed visits, and ``dropout_params_`` holds the model's coefficients.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    n_jobs : int, optional
+        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
+        there is one.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -303,6 +311,7 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         design: SurveyDesign | None = None,
         dropout: Dropout | None = None,
         keep_history: bool = True,
+        n_jobs: int | None = None,
         max_iter: int = 200,
         tol: float = 1e-8,
         verbose: int = 0,
@@ -328,6 +337,7 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         self.design = design
         self.dropout = dropout
         self.keep_history = keep_history
+        self.n_jobs = n_jobs
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
