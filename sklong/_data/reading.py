@@ -86,7 +86,10 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     roles = {role: locate(frame, named, key, role) for role, key in keys.items() if key is not None}
     design = {} if spec.design is None else design_columns(spec.design, frame, named)
     number_labels = {role: roles[role] for role in spec.numbers if role in roles}
-    used = covariate_labels(spec, frame, {*roles.values(), *design.values()}, outcomes)
+    taken = {*roles.values(), *design.values()}
+    used = covariate_labels(spec, frame, taken, outcomes)
+    for name in set(means) - set(used):  # a response whose formula is None
+        used[name] = covariate_labels(replace(spec, formula=None), frame, taken, outcomes)[MAIN]
 
     id_column = key_column(frame, roles.get("subject"), groups, "groups")
     time_column = key_column(frame, roles.get("time"), time, "time")
@@ -206,17 +209,20 @@ def _split_formula(spec: Spec, responses: list[str]) -> tuple[Spec, list[str]]:
             f"{spec.owner} takes one formula, as text such as 'age * smoke'. A dict with a formula per response is for "
             "TransitionClassifier and OrdinalGEEClassifier."
         )
-    given = {str(name): formula for name, formula in spec.formula.items()}
+    positions = {at: name for at, name in enumerate(responses) if str(at) not in responses}
+    given = {positions.get(key, str(key)): formula for key, formula in spec.formula.items()}
     if unknown := [name for name in given if name not in responses]:
         raise ValueError(
             f"formula names {listing(unknown)}, but the columns of y are {listing(responses)}. Give one formula under "
-            "the name of each."
+            "the name or the position of each."
         )
     if absent := [name for name in responses if name not in given]:
         raise ValueError(f'formula has no entry for the response {listing(absent)}. Add one; "1" means no covariates.')
-    names: dict[str, str] = {}
+    if len(given) < len(spec.formula):
+        raise ValueError("formula has two entries for one response, by name and by position. Leave one out.")
+    names: dict[str | None, str] = {}
     for response in responses:
-        if not isinstance(formula := given[response], str):
+        if not isinstance(formula := given[response], str | None):
             raise ValueError(f"formula[{response!r}] must be text, such as 'age * smoke'; got {show(formula)}.")
         names.setdefault(formula, f"formula[{response!r}]" if names else MAIN)
     others = {name: formula for formula, name in names.items() if name != MAIN}

@@ -9,7 +9,7 @@ CASES = [
     Case("ordinal-odds-ratio", OrdinalGEEClassifier(**KEYS, corr="odds_ratio", cov_type="morel"), "grade2"),
     Case(
         "ordinal-formulas",
-        OrdinalGEEClassifier(**KEYS, formula={"grade": "x1 + arm", "grade2": "x2 + x1"}, l2=0.01, corr="ar1"),
+        OrdinalGEEClassifier(**KEYS, formula={0: "arm + x1 + x2 + x1:x2", 1: None}, corr="exchangeable"),
         ["grade", "grade2"],
     ),
 ]

@@ -73,6 +73,10 @@ class OrdinalGEE(Equations):
                 block.memo[key] = found
         return found
 
+    def seen_whitening(self, block: OrdinalBlock, params: Array) -> Whitening:
+        """The same with V over the seen cells only, as in prediction."""
+        return OrdinalGEE(self.model, self.association, remember=self.remember).whitening(block, params)
+
     def _solve(self, block: OrdinalBlock, white: Whitening, values: Array) -> Array:
         """R⁻¹ times (column, component, rows)."""
         if self.structure is None or self.correlation is None:
@@ -89,14 +93,22 @@ class OrdinalGEE(Equations):
         out[-1] = white.residual * root
         return out
 
-    def scores(self, block: OrdinalBlock, params: Array) -> Array:
-        """w u (4.3), multiplied from the right so that W is never formed."""
+    def _by_predictor(self, block: OrdinalBlock, params: Array) -> list[Array]:
+        """Per response, (predictor, rows): (4.3) multiplied from the right, so that W is never formed."""
         white, root = self.whitening(block, params), np.sqrt(block.net_weights)
         solved = white.mix(self._solve(block, white, (white.residual * root)[None])[0]) * root
-        out = np.empty((len(params), 1, len(root)))
-        for j, (response, margin) in enumerate(zip(self.model.responses, white.margins, strict=True)):
-            by_predictor = np.einsum("akn,an->kn", margin.slopes, solved[white.parts[j]])
-            response.write_derivatives(by_predictor[None], block.x[j], out[self.model.layout[j]])
+        return [np.einsum("akn,an->kn", m.slopes, solved[at]) for m, at in zip(white.margins, white.parts, strict=True)]
+
+    def total_score(self, block: OrdinalBlock, params: Array) -> tuple[Array]:
+        """(4.4) alone, which costs far less than (4.6)."""
+        each = zip(self.model.responses, self._by_predictor(block, params), block.x, strict=True)
+        return (np.concatenate([response.score(values, x) for response, values, x in each]),)
+
+    def scores(self, block: OrdinalBlock, params: Array) -> Array:
+        """w u (4.3)."""
+        out = np.empty((len(params), 1, len(block.rows)))
+        for j, values in enumerate(self._by_predictor(block, params)):
+            self.model.responses[j].write_derivatives(values[None], block.x[j], out[self.model.layout[j]])
         return block.padded(out[:, 0]).sum(axis=1).T
 
     def information_factors(self, block: OrdinalBlock, params: Array) -> tuple[Array, Array]:

@@ -58,7 +58,7 @@ class OrdinalGEEClassifier(JointClassifier):
         errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
     formula : str or dict, optional
         A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
-        covariate. A dict from the names of y's columns gives each response its own formula.
+        covariate. A dict from the names or positions of y's columns gives each response its own formula.
     fit_intercept : bool, default=True
         Whether the model has an intercept.
     missing : {"raise", "drop"}, default="raise"
@@ -173,7 +173,7 @@ class OrdinalGEEClassifier(JointClassifier):
         time: Any = None,
         schedule: Any = None,
         cluster: Any = None,
-        formula: str | dict[Any, str] | None = None,
+        formula: str | dict[Any, str | None] | None = None,
         link: str = "logit",
         categories: Any = None,
         corr: str = "independence",

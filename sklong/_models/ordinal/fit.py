@@ -17,6 +17,7 @@ from sklong._models.ordinal.odds_ratio import LocalOddsRatio
 from sklong._models.ordinal.serial import Structure, WorkingCorrelation
 
 KEPT_CELLS = 2**25  # a step's whitening is kept between its two passes if rows × components² is at most this
+NEARBY = 0.03  # the information is reused while no working parameter has moved further
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def fit_ordinal(
         blocks,
         start,
         max_iter=limit if final else max(limit, 100),
-        tol=tol if final or problem.association else max(tol, 1e-6),
+        tol=tol if final else min(100 * tol, max(tol, 1e-6)) if problem.association else max(tol, 1e-6),
         ridge=ridge,
         after=None if near is None else near.solution,
         report=report if final else None,
@@ -77,10 +78,15 @@ def fit_ordinal(
         return structure.estimate(blocks.total(_residual_sums, equations, params), pairs)
 
     def run(held: WorkingCorrelation | None) -> OrdinalFit:
+        whole: list[tuple[Array, Scoring]] = []  # the last point at which the information was found
+
         def at(params: Array) -> Scoring:
             model.check(params)
             here = replace(equations, correlation=held or moments(params))
-            return replace(evaluate(here, blocks, params, ridge), detail=here)
+            if whole and (quick := _with_known_information(here, blocks, params, *whole[0], ridge, tol)):
+                return quick
+            whole[:] = [(params, replace(evaluate(here, blocks, params, ridge), detail=here))]
+            return whole[0][1]
 
         found = solve(at, first.params, max_iter=limit, tol=tol, separable=True, after=first, report=report)
         return OrdinalFit(found.scoring.detail, ordered(found), first, held is not None)
@@ -92,6 +98,22 @@ def fit_ordinal(
         if structure is None or (fit.solution.converged and fit.solution.free.shape == first.free.shape):
             return fit
     return run(moments(first.params))
+
+
+def _with_known_information(
+    equations: OrdinalGEE, blocks: Blocks, params: Array, before: Array, known: Scoring, ridge: Array | None, tol: float
+) -> Scoring | None:
+    """The score beside the information at a point nearby. None for the last step, whose information is reported."""
+
+    def length(step: Array) -> float:
+        return np.sqrt(max(step @ known.information @ step, 0.0) / known.unit)
+
+    if not (equations.remember and equations.symmetric) or np.abs(params - before).max() > NEARBY:
+        return None
+    score = blocks.total(equations.total_score, params)[0] - (0.0 if ridge is None else ridge @ params)
+    if not np.isfinite(score).all() or length(np.linalg.lstsq(known.information, score, rcond=1e-13)[0]) < 2 * tol:
+        return None
+    return replace(known, score=score, detail=equations)
 
 
 def _ridge(blocks: Blocks, model: MeanModel) -> Array | None:
@@ -119,7 +141,7 @@ def closing_sums(block: OrdinalBlock, equations: OrdinalGEE, params: Array) -> t
         squares = sum((1 / margin.chance(y) - 1) * (y >= 0) for margin, y in zip(margins, block.y, strict=True))
         counts = 0, 0
     else:
-        white = OrdinalGEE(equations.model, equations.association).whitening(block, params)
+        white = equations.seen_whitening(block, params)
         squares, counts = (white.residual**2).sum(axis=0), (white.n_bounded, white.n_shrunk)
     sizes = [response.n_cuts for response in equations.model.responses]
     return squares @ weight, sizes @ seen @ weight, *counts, seen @ seen.T

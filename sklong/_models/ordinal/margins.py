@@ -141,6 +141,12 @@ class Response:
             out[: self.n_cuts - 1] = slopes[:, 1:].transpose(1, 0, 2)
             np.multiply(x[:, None], -slopes.sum(axis=1), out=out[self.n_cuts - 1 :])
 
+    def score(self, by_predictor: Array, x: Array) -> Array:
+        """The total by coefficient of each row's derivatives by its predictors, (predictor, rows)."""
+        if self.link == MULTINOMIAL:
+            return (by_predictor @ x.T).ravel()
+        return np.concatenate([by_predictor[1:].sum(axis=1), -(x @ by_predictor.sum(axis=0))])
+
     def likelihood(self, params: Array, x: Array, y: Array, weight: Array) -> tuple[Array, Array, float]:
         """Score, expected information and log-likelihood if rows are independent, which needs no whitening."""
         margin = self.margin(params, x)

@@ -56,7 +56,7 @@ def remembered(state: State, white: Whitening) -> Array:
 
 def history_of(block: OrdinalBlock, state: State, equations: OrdinalGEE, params: Array) -> tuple[Array, Array]:
     """A block's attended rows, and what is remembered of them. This is the last use of its whitening."""
-    white = OrdinalGEE(equations.model, equations.association).whitening(block, params)
+    white = equations.seen_whitening(block, params)
     block.memo.clear()
     attended = white.seen.any(axis=0)
     return block.rows[attended], remembered(state, white)[attended]

@@ -65,8 +65,9 @@ def test_the_tools_take_a_formula_per_response(df):
     ("formula", "message"),
     [
         (FORMULAS | {"y3": "x1"}, "formula names 'y3', but the columns of y are"),
+        (FORMULAS | {0: "x2"}, "two entries for one response"),
         ({"y1": "x1"}, "no entry for the response 'y2'"),
-        ({"y1": "x1", "y2": None}, r"formula\['y2'\] must be text"),
+        ({"y1": "x1", "y2": ["x1"]}, r"formula\['y2'\] must be text"),
         ({"y1": "x1", "y2": "x9"}, r"'x9' in formula\['y2'\]"),
     ],
 )
