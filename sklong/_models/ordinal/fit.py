@@ -108,7 +108,7 @@ def _with_known_information(
     def length(step: Array) -> float:
         return np.sqrt(max(step @ known.information @ step, 0.0) / known.unit)
 
-    if not (equations.remember and equations.symmetric) or np.abs(params - before).max() > NEARBY:
+    if not equations.symmetric or np.abs(params - before).max() > NEARBY:
         return None
     score = blocks.total(equations.total_score, params)[0] - (0.0 if ridge is None else ridge @ params)
     if not np.isfinite(score).all() or length(np.linalg.lstsq(known.information, score, rcond=1e-13)[0]) < 2 * tol:
