@@ -9,6 +9,7 @@ from sklong.inference._likelihood import likelihood_ratio_test
 from sklong.inference._linear import contrast, wald_test
 from sklong.inference._moments import moment_test
 from sklong.inference._pool import PooledFit, pool
+from sklong.inference._proportional_odds import proportional_odds_test
 
 __all__ = [
     "PooledFit",
@@ -21,6 +22,7 @@ __all__ = [
     "marginal_intervals",
     "moment_test",
     "pool",
+    "proportional_odds_test",
     "qic",
     "residuals",
     "wald_test",

@@ -19,10 +19,9 @@ from sklong._data.design import SurveyDesign
 from sklong._data.dropout import Dropout
 from sklong._data.panel import Panel
 from sklong._data.reading import Spec
-from sklong._engine.blocks import reweighted
 from sklong._engine.equations import Fit, evaluate
 from sklong._messages import check_choice, check_flag, check_number
-from sklong._models.gee.dropout import note_informative_dropout, reweigher, weigh
+from sklong._models.gee.dropout import note_informative_dropout, weigh
 from sklong._models.ordinal import labels, predicting, preparing
 from sklong._models.ordinal.equations import Independence, OrdinalBlock, OrdinalGEE
 from sklong._models.ordinal.fit import Problem, closing_sums, count_repaired, fit_ordinal
@@ -150,6 +149,16 @@ class OrdinalGEEClassifier(JointClassifier):
     -----
     ``params_`` is indexed by response and term, thresholds first; under the multinomial link by response, category
     and term.
+
+    References
+    ----------
+    Sutradhar (1999). Analysis of multivariate ordinal data for longitudinal surveys: part I. Statistics Canada, SSMD
+    99-005 E.
+
+    Liang and Zeger (1986). Longitudinal data analysis using generalized linear models. Biometrika 73, 13-22.
+
+    Touloumis, Agresti and Kateri (2013). GEE for multinomial responses using a local odds ratios parameterization.
+    Biometrics 69, 633-640.
 
     Examples
     --------
@@ -303,10 +312,7 @@ class OrdinalGEEClassifier(JointClassifier):
         self.household_alpha_ = None if correlation is None else _plain(correlation.household)
 
         def refit(weight: Array) -> tuple[Array, bool]:
-            weight, inverse = (weight, None) if weighting is None else reweigher(panel, self.dropout)(weight)
-            again = reweighted(blocks, weight)
-            if inverse is not None:
-                again.rewrite(preparing.with_dropout, inverse, planned)
+            again = preparing.under_weights(fit, panel, self.dropout, weight)
             return fit.outcome(fit_ordinal(again, problem, params, near=found).solution)
 
         fit: Fit = Fit(

@@ -18,7 +18,7 @@ from sklong._results.table import nested_index
 from sklong.exceptions import CorrelationWarning
 
 
-def _cut_names(schema: Schema) -> list[list[str]]:
+def cut_names(schema: Schema) -> list[list[str]]:
     return [[f"{a}|{b}" for a, b in pairwise(classes)] for classes in schema["target"]["classes"] or []]
 
 
@@ -37,14 +37,14 @@ def parameter_labels(schema: Schema, link: str) -> tuple[list[list[tuple[Any, ..
         known = zip(target["names"], target["classes"] or [], codings, strict=True)
         labels = [list(product([name], classes[:-1].tolist(), coding["terms"])) for name, classes, coding in known]
         return labels, ["response", "category", "term"]
-    named = zip(target["names"], _cut_names(schema), map(_slope_names, codings), strict=True)
+    named = zip(target["names"], cut_names(schema), map(_slope_names, codings), strict=True)
     return [[(name, term) for term in cuts + slopes] for name, cuts, slopes in named], ["response", "term"]
 
 
 def unpack(schema: Schema, link: str, params: Array) -> list[tuple[Array, Array]]:
     """Per response, the constants (cuts,) and the slopes (cuts or 1, terms) that make its predictors."""
     parts, out = spans(list(map(len, parameter_labels(schema, link)[0]))), []
-    for part, cuts, coding in zip(parts, map(len, _cut_names(schema)), mean_codings(schema), strict=True):
+    for part, cuts, coding in zip(parts, map(len, cut_names(schema)), mean_codings(schema), strict=True):
         own, skip = params[part], int(coding["intercept"])
         if link == MULTINOMIAL:
             out.append((own.reshape(cuts, -1)[:, 0] * skip, own.reshape(cuts, -1)[:, skip:]))
@@ -73,7 +73,7 @@ def linear_attributes(schema: Schema, link: str, params: Array) -> tuple[Any, An
 def association_table(schema: Schema, association: Association | None, terms: list[str]) -> pd.Series | None:
     if association is None:
         return None
-    names, cuts = schema["target"]["names"], _cut_names(schema)
+    names, cuts = schema["target"]["names"], cut_names(schema)
     values: dict[tuple[Any, ...], float] = {}
     for pair, (j, k) in enumerate(pairs(len(names))):
         if association["kind"] == "covariates":

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from sklong._base.checks import warn_collinear
 from sklong._data.panel import Panel, Schema, coding_name
 from sklong._engine.basis import Basis, bases_over
 from sklong._engine.batching import BLOCK_ROWS, batches
-from sklong._engine.blocks import Blocks
+from sklong._engine.blocks import Blocks, reweighted
+from sklong._engine.equations import Fit
 from sklong._engine.layout import Layout
 from sklong._messages import count
+from sklong._models.gee.dropout import reweigher
 from sklong._models.ordinal.equations import MeanModel, OrdinalBlock
 from sklong._models.ordinal.labels import mean_codings, parameter_labels
 from sklong._models.ordinal.margins import Response
@@ -135,6 +138,17 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
 def with_dropout(block: OrdinalBlock, inverse: Array, planned: bool) -> OrdinalBlock:
     """`inverse` has a weight for each row of the panel that the block was cut from."""
     return replace(block, inverse=inverse[block.rows], planned=planned)
+
+
+def under_weights(fit: Fit, panel: Panel, dropout: Any, weight: Array) -> Blocks:
+    """A fit's blocks under other sampling weights for the panel's rows, with any dropout model fitted again."""
+    if fit.first_stage is None:
+        return reweighted(fit.blocks, weight)
+    assert panel.attrition is not None
+    weight, inverse = reweigher(panel, dropout)(weight)
+    blocks = reweighted(fit.blocks, weight)
+    blocks.rewrite(with_dropout, inverse, panel.attrition.planned is not None)
+    return blocks
 
 
 def _check_units(panel: Panel, corr: str, unit: Array, cells: Array) -> None:
