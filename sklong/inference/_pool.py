@@ -174,7 +174,7 @@ class PooledFit(Stored):
         parts, scales, m = [model.summary(level, exponentiate) for model in models], models[0].scales, len(models)
         df = self.df_.to_numpy()
         table = tidy(self.params_, self.std_errors_, self.params_.index, level, df, scales.reference)
-        for j in np.flatnonzero(scales.latent_sd & np.isfinite(df)):
+        for j in np.flatnonzero(scales.latent_sd & np.isfinite(df)).tolist():
             table.iloc[j] = tidy_sigma(self.params_.iloc[j], self.std_errors_.iloc[j], 1.0, level, df[j])
         for factor in np.unique(scales.log_ratio[~np.isnan(scales.log_ratio)]) if exponentiate else ():
             table = exponentiated(table, scales.log_ratio == factor, factor)

@@ -127,7 +127,7 @@ def _warn_doubts(fits: list[Any], models: list[Model]) -> None:
             InferenceWarning,
         )
     unknown = np.isnan([model.std_errors for model in models])
-    if (partly := unknown.any(axis=0) & ~unknown.all(axis=0)).any():
+    if (partly := np.asarray(unknown.any(axis=0) & ~unknown.all(axis=0))).any():
         warn(
             f"Some fits have no standard error for {listing(models[0].params.index[partly])}, as at the boundary of "
             "its range, so there is no pooled one.",

@@ -51,6 +51,7 @@ def _one_of_nearest(donors: Array, recipients: Array, rng: np.random.Generator) 
     k = min(NEAREST, len(donors))
     pick = rng.integers(k, size=len(recipients))
     if donors.shape[1] > 1:
-        return cKDTree(donors).query(recipients, list(range(1, k + 1)))[1][np.arange(len(pick)), pick]
+        nearest = np.asarray(cKDTree(donors).query(recipients, list(range(1, k + 1)))[1])
+        return nearest[np.arange(len(pick)), pick]
     line = donors[:, 0]  # the k nearest are a window, which moves on at the midpoint of the donors lost and gained
     return np.searchsorted((line[:-k] + line[k:]) / 2, recipients[:, 0]) + pick
