@@ -99,6 +99,7 @@ def test_every_estimator(case):
 def test_complete_data_degrees_of_freedom_are_the_fits_own():
     frames = [frame.assign(site=frame["id"] % 20) for frame in FRAMES[:2]]
     assert pool(fitted(frames=frames, cov_type="mancl_derouen")).df_complete_ == 95
+    assert pool(fitted(frames=frames, cluster="site")).df_complete_ == 20 - 5
     fits = fitted(frames=frames, design=SurveyDesign(psu="site"))
     assert pool(fits).df_complete_ == model_view(fits[0])[0].df < 20
 
