@@ -6,6 +6,7 @@ from sklong.datasets._gmm import make_gmm_panel
 from sklong.datasets._mtrem import make_mtrem_panel
 from sklong.datasets._real import (
     load_api_stratified,
+    load_cav,
     load_dietox,
     load_epilepsy,
     load_koch,
@@ -22,6 +23,7 @@ from sklong.datasets._transition import make_transition_panel
 
 __all__ = [
     "load_api_stratified",
+    "load_cav",
     "load_dietox",
     "load_epilepsy",
     "load_koch",

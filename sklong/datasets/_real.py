@@ -32,6 +32,27 @@ def load_api_stratified() -> pd.DataFrame:
     return _load("api_stratified")
 
 
+def load_cav() -> pd.DataFrame:
+    """Cardiac allograft vasculopathy at the examinations of 622 patients after a heart transplant.
+
+    Keys ``id`` and ``visit``; ``years`` is the irregular time since the transplant. Outcome ``state``: 1 to 3 by
+    severity, and 4 for death. Covariates ``age``, ``donor_age`` and ``sex``.
+
+    Source: Sharples et al. (2003), from R's msm package.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> from sklong.datasets import load_cav
+    >>> load_cav().shape
+    (2846, 7)
+    """
+    return _load("cav")
+
+
 def load_dietox() -> pd.DataFrame:
     """Weekly weights of 72 pigs; three lack the last week.
 

@@ -4,5 +4,7 @@ from tests.cases import KEYS, Case
 CASES = [
     Case("transition-one", TransitionClassifier(**KEYS), "event"),
     Case("transition-two", TransitionClassifier(**KEYS), ["event", "event2"]),
+    Case("transition-states", TransitionClassifier(**KEYS), ["grade", "event2"]),
+    Case("transition-order", TransitionClassifier(**KEYS, order=2), "event"),
 ]
 CHECKED = [TransitionClassifier()]

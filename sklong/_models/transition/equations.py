@@ -32,7 +32,7 @@ from sklong._models.transition.odds_ratios import Conditional, both_move
 from sklong._structures.links import LINKS
 
 TRANSITION, ASSOCIATION, BASELINE = "transition", "association", "baseline"
-Key = tuple[Any, ...]  # of the layout: (TRANSITION, j, state left), (ASSOCIATION, j, j') or (BASELINE, j)
+Key = tuple[Any, ...]  # of the layout: (TRANSITION, j, history), (ASSOCIATION, j, j') or (BASELINE, j)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,14 +41,18 @@ class TransitionBlock(Block):
 
     owner: Array  # (row,) position in `subjects`
     wave: Array
-    x: Array  # (term, row), until the regressions take it over
+    x: list[Array]  # by response (term, row), until the regressions take it over
     y: Array  # (response, row)
     steps: Array  # positions among the rows
     z: Array  # (term, step) covariates of the odds ratios, without an intercept
     state: Array  # (response, step) the state being left; -1 unless the response is seen at both waves
+    history: Array  # (response, step) its code; once there are regressions, that of the one that the step follows
+    after: Array  # (response, step) the next state
     moved: Array  # (response, step) N
     # The fit fills in the rest, with covariates in their working bases.
     regressions: dict[Key, Regression] = field(default_factory=dict)
+    cells: dict[Key, Array] = field(default_factory=dict)  # each step's pair of states; beyond the last if it has none
+    leaving: Array = field(default_factory=lambda: np.empty(0))  # (response, step) π, where a first stage has fixed it
     associations: dict[Key, tuple[Array, Array]] = field(default_factory=dict)  # (term, step) and the held log γ
 
     def __sizeof__(self) -> int:
@@ -114,10 +118,36 @@ class _Steps:
 
 
 @dataclass(frozen=True)
-class AlternatingLogistic(Equations):
-    """U1 and U2, and the first wave's scores if the layout has them."""
+class ByRows(Equations):
+    """Equations whose scores are sums over a block's rows."""
 
     layout: Layout
+
+    def _contributions(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Array, Array]]:
+        """For each part of the layout, the rows that enter it and their scores, (term, row)."""
+        raise NotImplementedError
+
+    def cross(self, block: TransitionBlock, params: Array) -> tuple[Array, int]:
+        """M21 of (2.39) in its place among all parameters, and the number of steps whose V was repaired."""
+        raise NotImplementedError
+
+    def scores(self, block: TransitionBlock, params: Array) -> Array:
+        out = np.zeros((len(params), len(block.subjects))).T
+        for key, rows, values in self._contributions(block, params):
+            out[:, self.layout[key]] = sum_by(block.owner[rows], values.T, len(out))
+        return out
+
+    def meat_by_transition(self, block: TransitionBlock, params: Array) -> tuple[Array]:
+        """Î of (2.38), in which each step, and each subject's first wave, stands alone."""
+        out = np.zeros((len(params), len(block.rows) + len(block.subjects)))
+        for key, rows, values in self._contributions(block, params):
+            out[self.layout[key], len(block.rows) + block.owner[rows] if key[0] == BASELINE else rows] = values
+        return (out @ out.T,)
+
+
+@dataclass(frozen=True)
+class AlternatingLogistic(ByRows):
+    """U1 and U2, and the first wave's scores if the layout has them."""
 
     def sums(self, block: TransitionBlock, params: Array) -> Sums:
         here, at, regressions = _Steps(block, self.layout, params), self.layout, block.of(TRANSITION)
@@ -134,7 +164,7 @@ class AlternatingLogistic(Equations):
                 information[at[key], at[other]], information[at[other], at[key]] = product, product.T
         for key, columns, given in here.pairs():  # (2.25) and (2.27)
             score[at[key]] = columns @ (block.moved[key[1]] - given.mean)
-            information[at[key], at[key]] = columns @ _by_association(block, key, given).T
+            information[at[key], at[key]] = columns @ by_association(block, key, given).T
         for key, (_, rows, x, y), mean, variance in self._first_wave(block, params):
             score[at[key]] = x @ (block.weights[rows] * (y - mean))
             information[at[key], at[key]] = (x * (block.weights[rows] * variance)) @ x.T
@@ -160,25 +190,11 @@ class AlternatingLogistic(Equations):
         return score, curvature
 
     def cross(self, block: TransitionBlock, params: Array) -> tuple[Array, int]:
-        """M21 of (2.39) in its place among all parameters, and the number of steps whose V was repaired."""
         here, out = _Steps(block, self.layout, params), np.zeros((len(params), len(params)))
         for key, columns, given in here.pairs():
             for other, steps, slope in here.slopes(key, given):
                 out[self.layout[key], self.layout[other]] = columns.take(steps, axis=1) @ slope.T
         return out, here.correlation()[1]
-
-    def scores(self, block: TransitionBlock, params: Array) -> Array:
-        out = np.zeros((len(params), len(block.subjects))).T
-        for key, rows, values in self._contributions(block, params):
-            out[:, self.layout[key]] = sum_by(block.owner[rows], values.T, len(out))
-        return out
-
-    def meat_by_transition(self, block: TransitionBlock, params: Array) -> tuple[Array]:
-        """Î of (2.38), in which each step, and each subject's first wave, stands alone."""
-        out = np.zeros((len(params), len(block.rows) + len(block.subjects)))
-        for key, rows, values in self._contributions(block, params):
-            out[self.layout[key], len(block.rows) + block.owner[rows] if key[0] == BASELINE else rows] = values
-        return (out @ out.T,)
 
     def information_factors(self, block: TransitionBlock, params: Array) -> tuple[Array, Array]:
         """A row for each move, pair and first outcome. L'R includes the subject's share of M21."""
@@ -193,7 +209,7 @@ class AlternatingLogistic(Equations):
                 right[owner[steps], place[steps] + k, at[key]] = (x * precision[k, key[1]][steps]).T
         for row, (key, columns, given) in enumerate(here.pairs(), n):
             left[owner, place + row, at[key]] = columns.T
-            right[owner, place + row, at[key]] = _by_association(block, key, given).T
+            right[owner, place + row, at[key]] = by_association(block, key, given).T
             for other, steps, slope in here.slopes(key, given):
                 right[owner[steps], place[steps] + row, at[other]] = slope.T
         for key, (_, rows, x, _), _, variance in self._first_wave(block, params):
@@ -205,7 +221,7 @@ class AlternatingLogistic(Equations):
         """d'Id for each subject's information I, without M21, and each row d of `directions`. It builds no factor."""
         here, at, owner = _Steps(block, self.layout, params), self.layout, block.owner[block.steps]
         precision, out = here.weighted()[1], np.zeros((len(block.subjects), len(directions)))
-        pairs = [(key, columns, _by_association(block, key, given)) for key, columns, given in here.pairs()]
+        pairs = [(key, columns, by_association(block, key, given)) for key, columns, given in here.pairs()]
         for total, direction in zip(out.T, directions, strict=True):
             along = np.zeros(block.state.shape)
             for key, regression in block.of(TRANSITION):
@@ -219,7 +235,6 @@ class AlternatingLogistic(Equations):
         return out
 
     def _contributions(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Array, Array]]:
-        """For each part of the layout, the rows that enter it and their scores, (term, row)."""
         here = _Steps(block, self.layout, params)
         residual = here.weighted()[0]
         for key, (steps, rows, x, _) in block.of(TRANSITION):
@@ -246,6 +261,6 @@ def _shared(block: TransitionBlock, key: Key, other: Key) -> list[tuple[Any, Any
     return block.memo[key, other]
 
 
-def _by_association(block: TransitionBlock, key: Key, given: Conditional) -> Array:
+def by_association(block: TransitionBlock, key: Key, given: Conditional) -> Array:
     """C, as (term, step)."""
     return block.associations[key][0] * (given.mean * (1 - given.mean) * given.by_association)

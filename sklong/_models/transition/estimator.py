@@ -1,52 +1,61 @@
 """TransitionClassifier."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
-from sklong._base.checks import warn_collinear
+from sklong._base.checks import refuse_identical, warn_collinear
 from sklong._base.linear import split_intercept
-from sklong._base.predictors import JointClassifier, two_columns
+from sklong._base.predictors import JointClassifier
 from sklong._base.units import units_of
 from sklong._covariance.estimate import CORRECTIONS, Covariance, too_few_units
 from sklong._data.design import SurveyDesign
-from sklong._data.history import timeline
 from sklong._data.new_rows import read_new
-from sklong._data.panel import MAIN, Panel
+from sklong._data.panel import Panel, coding_name, warn_uneven
 from sklong._data.reading import Spec
 from sklong._engine.batching import BLOCK_ROWS
 from sklong._engine.blocks import reweighted
 from sklong._engine.equations import Fit
-from sklong._messages import check_choice, check_number, count
+from sklong._engine.layout import Layout
+from sklong._messages import check_choice, check_number, count, listing
 from sklong._models.transition import labels as naming
-from sklong._models.transition.blocks import ASSOCIATION_FORMULA, cut, first_wave, overall_basis
-from sklong._models.transition.chain import run_chain
-from sklong._models.transition.equations import ASSOCIATION, BASELINE, TRANSITION, AlternatingLogistic, TransitionBlock
+from sklong._models.transition.blocks import cut, overall_bases
+from sklong._models.transition.equations import ASSOCIATION, ByRows, TransitionBlock
 from sklong._models.transition.fit import fit_transitions
+from sklong._models.transition.histories import binary_chain
 from sklong._models.transition.penalties import Settings
+from sklong._models.transition.plan import (
+    ASSOCIATION_FORMULA,
+    MAX_PARAMETERS,
+    Plan,
+    check_size,
+    make_plan,
+    most_parameters,
+    state_counts,
+)
+from sklong._models.transition.prediction import FLOOR, Predictor, bounded
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
 from sklong._public import public
-from sklong.exceptions import CorrelationWarning
+from sklong.exceptions import CorrelationWarning, DataWarning
 
-MAX_PARAMETERS = 2000
-FLOOR = 0.001  # of a conditional forecast, and after separation of a marginal one
 FACTOR_CELLS = 2**23  # the most numbers in a block's information factor
-LEAST_ROWS = 2048  # smaller blocks would slow the solver
+LEAST_ROWS = 2048  # smaller blocks would slow the solver, so only a correction, which builds those factors, gets them
 
 
 @public("sklong")
 class TransitionClassifier(JointClassifier):
-    """Zeng and Cook's joint transition model for one or more binary responses.
+    """Zeng and Cook's joint transition model for one or more responses, each with two or more states.
 
-    Each response is a Markov chain. Its coefficients are log odds of **leaving** a state by the next wave, given the
-    covariates of the wave being left. Odds ratios tie the moves of each pair of responses. A logistic model for the
-    first wave starts the chain.
+    Each response is a Markov chain. Its coefficients are log odds of **moving** to another state by the next wave,
+    against staying, given the covariates of the wave being left. Odds ratios tie the moves of each pair of responses. A
+    logistic model for the first wave starts the chain.
 
     Parameters
     ----------
@@ -61,19 +70,23 @@ class TransitionClassifier(JointClassifier):
     cluster : str or int, optional
         A column or index level above the subject, such as a clinic. It is then the independent unit of the standard
         errors. A subject is a (cluster, subject) pair, so ids may repeat between clusters.
-    formula : str, optional
-        A right-hand side for formulaic, such as ``"age * smoke"``. By default every column that has no other role is a
-        covariate.
+    formula : str or dict, optional
+        A right-hand side for formulaic, such as ``"age * smoke"``, or a dict with one for each column of y. By default
+        every column that has no other role is a covariate.
     fit_intercept : bool, default=True
         Whether the model has an intercept.
     missing : {"raise", "drop"}, default="raise"
         ``"drop"`` leaves out rows with an empty covariate and empty cells of y, and the summary counts them.
+    order : int, default=1
+        How many of a response's last states its next one depends on. With fewer at hand, as at the second wave or
+        after a gap, a model of lower order applies. So it does for a history that is too rare to fit.
     l2 : float, default=0.0
         A ridge penalty of ``l2 / 2 * sum(coef_ ** 2)`` per row at risk, in each regression and in the first wave's.
     penalty : {None, "firth"}, default=None
         Firth's penalty keeps the coefficients of the moves and of the first wave finite under separation.
     association_formula : str, optional
-        Covariates of the log odds ratios. Each pair of responses gets its own slopes, beside its four intercepts.
+        Covariates of the log odds ratios. Each pair of responses gets its own slopes, beside an intercept per pair
+        of states.
     cov_type : str, default="robust"
         ``"robust"`` sums the sandwich over subjects or clusters, and ``"transition"`` over transitions as if these were
         independent. For few units there are ``"mancl_derouen"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
@@ -94,14 +107,16 @@ class TransitionClassifier(JointClassifier):
 
     Attributes
     ----------
-    classes_ : ndarray of shape (2,), or a list with one per response
-        The sorted labels, which are states 0 and 1.
-    coef_ : ndarray of shape (n_responses, 2, n_terms)
-        By response, state left and term.
-    intercept_ : ndarray of shape (n_responses, 2)
-        By response and state left.
-    log_odds_ratio_ : ndarray of shape (n_pairs, 2, 2)
-        By pair of responses, in the order (0, 1), (0, 2), ..., (1, 2), ..., and the state that each leaves.
+    classes_ : ndarray of shape (n_states,), or a list with one per response
+        The states: sorted or, if there are more than two, in the order of an ordered categorical.
+    coef_ : ndarray of shape (n_responses, 2, n_terms), or list
+        By response, state left and term. With more states, a higher order or a dict of formulas, it is a list with an
+        array of shape (n_moves, n_terms) per response, whose moves run as in ``params_``.
+    intercept_ : ndarray of shape (n_responses, 2), or list
+        Likewise, by response and move.
+    log_odds_ratio_ : ndarray of shape (n_pairs, 2, 2), or list
+        By pair of responses, in the order (0, 1), (0, 2), ..., (1, 2), ..., and the state that each leaves. With more
+        states it is a list with a table per pair. NaN marks two states that are never both at risk of being left.
     n_transitions_ : int
         Steps between consecutive waves.
     params_, std_errors_ : Series
@@ -123,7 +138,9 @@ class TransitionClassifier(JointClassifier):
 
     Notes
     -----
-    ``params_`` is indexed by part (``"transition"``, ``"association"``, ``"baseline"``), outcome and term.
+    ``params_`` is indexed by part (``"transition"``, ``"association"``, ``"baseline"``), outcome and term. A move
+    reads ``"y: 1 -> 2"``, and under order 2 ``"y: 0, 1 -> 0"``, oldest first. Unless all responses are binary and
+    ``order=1``, a move that is never seen has no parameters, so absorbing states need no declaring.
 
     Examples
     --------
@@ -137,6 +154,7 @@ class TransitionClassifier(JointClassifier):
 
     _cov_types: ClassVar = ("robust", "transition", *CORRECTIONS)
     _keyed_marginal = True
+    formula: Any
 
     def __init__(
         self,
@@ -145,10 +163,11 @@ class TransitionClassifier(JointClassifier):
         time: Any = None,
         schedule: Any = None,
         cluster: Any = None,
-        formula: str | None = None,
+        formula: str | Mapping[Any, str] | None = None,
         association_formula: str | None = None,
         fit_intercept: bool = True,
         missing: str = "raise",
+        order: int = 1,
         l2: float = 0.0,
         penalty: str | None = None,
         cov_type: str = "robust",
@@ -167,6 +186,7 @@ class TransitionClassifier(JointClassifier):
         self.association_formula = association_formula
         self.fit_intercept = fit_intercept
         self.missing = missing
+        self.order = order
         self.l2 = l2
         self.penalty = penalty
         self.cov_type = cov_type
@@ -178,152 +198,216 @@ class TransitionClassifier(JointClassifier):
         self.verbose = verbose
 
     def _spec(self) -> Spec:
+        check_number("order", self.order, 1, whole=True)
         check_number("l2", self.l2, 0)
         if self.penalty is not None:
             check_choice("penalty", self.penalty, ["firth"])
-        formulas = {ASSOCIATION_FORMULA: self.association_formula}
         return replace(
-            super()._spec(), target="binary", several=True, formulas=formulas, dependence="the transition model"
+            super()._spec(),
+            target="nominal",
+            several=True,
+            per_response=True,
+            formulas={ASSOCIATION_FORMULA: self.association_formula},
+            dependence="the transition model",
         )
 
+    def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> Panel:
+        panel = super()._read(X, y, sample_weight, groups, time)
+        _sort_binary(panel)
+        return panel
+
     def _blocks(self, panel: Panel) -> list[TransitionBlock]:
+        sizes, order = state_counts(panel.schema), int(self.order)
+        # An information factor has, for each row, a vector of all parameters per possible move and per pair.
+        depth = sum(sizes) + len(sizes) * (len(sizes) - 3) // 2
+        affordable = FACTOR_CELLS // (depth * min(most_parameters(panel.schema, order), MAX_PARAMETERS))
         least = 1 if self.cov_type in CORRECTIONS else LEAST_ROWS
-        return list(cut(panel, int(np.clip(_affordable_rows(panel), least, 2 * BLOCK_ROWS))))
+        return list(cut(panel, order, int(np.clip(affordable, least, 2 * BLOCK_ROWS))))
 
     def _fit(self, panel: Panel) -> Fit:
         panel.require_common_waves("the transition model")
-        _check_size(panel)
-        columns, labels, blocks = panel.columns[MAIN], naming.parameter_labels(panel), self._local_blocks(panel)
-        settings = Settings(columns.intercept, self.max_iter, self.tol, float(self.l2), self.penalty == "firth")
-        n_steps = naming.check_transitions(panel, blocks, settings.firth)
-        overall = overall_basis(blocks, columns.intercept, settings.l2)
-        warn_collinear(columns.terms, overall.kept)
-        fit = fit_transitions(blocks, labels, settings, iteration_log("Transitions", self.verbose))
+        schema, order = panel.schema, int(self.order)
+        check_size(schema, order)
+        blocks, settings = (
+            self._local_blocks(panel),
+            Settings(self.max_iter, self.tol, self.l2, self.penalty == "firth"),
+        )
+        overall = overall_bases(blocks, schema, settings.l2)
+        ranks = [overall[coding_name(schema, name)].rank for name in panel.responses]
+        plan = make_plan(blocks, schema, order, ranks)
+        _check_moves(panel, plan, settings.firth)
+        collinear: set[str] = set()
+        for name, basis in overall.items():
+            warn_collinear(terms := schema["codings"][name]["terms"], basis.kept)
+            collinear |= {term for term, keep in zip(terms, basis.kept, strict=True) if not keep}
+        labels = naming.parameter_labels(schema, plan)
+        fit = fit_transitions(blocks, plan, labels, settings, iteration_log("Transitions", self.verbose))
         layout = fit.layout
-        collinear = {term for term, keep in zip(columns.terms, overall.kept, strict=True) if not keep}
         naming.report_left_out(layout.labels, layout.kept, collinear)
 
         def refit(weight: Array) -> tuple[Array, bool]:  # from the start, as other weights may empty other cells
-            again = fit_transitions(reweighted(self._local_blocks(panel), weight), labels, settings)
+            again = fit_transitions(reweighted(self._local_blocks(panel), weight), plan, labels, settings)
             return again.layout.report(again.params), again.solution.sound and (again.layout.kept == layout.kept).all()
 
-        several = len(panel.responses) > 1
-        cross, repaired = blocks.total(AlternatingLogistic(layout).cross, fit.params) if several else (None, 0)
-        if repaired:
-            warn(
-                f"In {count(repaired, 'transition')} the pairwise odds ratios fit no joint distribution of the "
-                "responses, so the working covariance was made positive definite. The estimates stay consistent.",
-                CorrelationWarning,
-            )
-        fit, units = replace(fit, cross=cross, n_coefficients=overall.rank, refit=refit), units_of(panel)
-        covariance, facts = self._covariance(fit, n_steps), {"Transitions": f"{n_steps:,}"}
-        only_baseline = fit.solution.converged and not fit.solution.runaway[: layout[BASELINE, 0].start].any()
-        what = "the first-wave model" if only_baseline else "the transition model"
-        if settings.l2:
-            note(f"The estimates are shrunk by l2={settings.l2:g}, and the intervals do not allow for that bias.")
-        facts |= {"Penalty": "Firth's"} if settings.firth else {}
-        cure = "" if settings.firth else ', or set penalty="firth"'
-        self._set_fit(fit, units, what=what, link="logit", facts=facts, cure=cure, covariance=covariance)
-        self._state = {"first_wave": first_wave(blocks), "floors": (0.0 if self.converged_ else FLOOR, FLOOR)}
-        self.n_transitions_, params = n_steps, self.params_.to_numpy()
-        self.coef_, self.intercept_ = split_intercept(self._coefficients(params, TRANSITION), columns.intercept)
-        ratios = [params[at][:4] for key, at in layout.reported.items() if key[0] == ASSOCIATION]
-        self.log_odds_ratio_ = np.reshape(ratios, (-1, 2, 2))
-        self._remember(panel, np.dstack([self._leaving(panel, params), panel.y]))
+        widest = max(part.back.shape[1] for key, part in layout.parts.items() if key[0] != ASSOCIATION)
+        fit = replace(fit, cross=_cross(fit) if plan.cells else None, n_coefficients=max(*ranks, widest), refit=refit)
+        self._report_fit(fit, panel, plan)
+        floors = (0.0 if self.converged_ else FLOOR, FLOOR)  # of marginal and of conditional predictions
+        self._state = {"first_wave": plan.first_wave, "chains": plan.chains, "floors": floors}
+        self.n_transitions_ = plan.n_steps
+        self._set_coefficients(plan, layout)
+        if self.keep_history:
+            self._remember(panel, self._predictor().kept(panel))
         return fit
 
-    def _covariance(self, fit: Fit, n_steps: int) -> Covariance | None:
-        """None leaves it to `_set_fit`."""
-        if self.cov_type == "transition":
-            carry = fit.layout.back @ fit.bread
-            (meat,) = fit.blocks.total(AlternatingLogistic(fit.layout).meat_by_transition, fit.params)
-            degenerate = too_few_units(n_steps, fit.rank, "transition")
-            return Covariance(None if degenerate else carry @ meat @ carry.T, "sandwich by transition")  # (2.38)
-        return None
+    def _report_fit(self, fit: Fit, panel: Panel, plan: Plan) -> None:
+        facts = {"Transitions": f"{plan.n_steps:,}" + (f", of order {self.order}" if self.order > 1 else "")}
+        facts |= {"Penalty": "Firth's"} if self.penalty else {}
+        if self.l2:
+            note(f"The estimates are shrunk by l2={self.l2:g}, and the intervals do not allow for that bias.")
+        entry = min((fit.layout[key].start for key in plan.entries), default=fit.layout.size)
+        only_baseline = fit.solution.converged and not fit.solution.runaway[:entry].any()
+        self._set_fit(
+            fit,
+            units_of(panel),
+            what="the first-wave model" if only_baseline else "the transition model",
+            link="logit",
+            facts=facts,
+            cure="" if self.penalty else ', or set penalty="firth"',
+            covariance=_by_transition(fit, plan.n_steps) if self.cov_type == "transition" else None,
+        )
 
-    def _coefficients(self, params: Array, part: str) -> Array:
-        """Those of the transitions, by response, state and term, or of the first wave, by response and term."""
-        shape = (2, -1) if part == TRANSITION else (-1,)
-        return params[self.params_.index.get_level_values("part") == part].reshape(len(self._responses), *shape)
+    def _set_coefficients(self, plan: Plan, layout: Layout) -> None:
+        sizes, params = state_counts(self._schema), self.params_.to_numpy()
+        parts = [
+            split_intercept(r.moves, has) for r, has in zip(self._predictor().responses, plan.intercepts, strict=True)
+        ]
+        gather: Any = np.array if plan.joint and "own_codings" not in self._schema else list
+        self.coef_, self.intercept_ = (gather(part) for part in zip(*parts, strict=True))
+        tables = {pair: np.full([sizes[j] for j in pair], np.nan) for pair in combinations(range(len(sizes)), 2)}
+        for key, cells in plan.cells.items():
+            tables[key[1:]][tuple(cells.T)] = params[layout.reported[key]][: len(cells)]
+        ratios: Any = list(tables.values())
+        self.log_odds_ratio_ = np.reshape(ratios, (-1, 2, 2)) if max(sizes) == 2 else ratios
 
-    def _leaving(self, panel: Panel, params: Array) -> Array:
-        """The probability of leaving, by row, response and state."""
-        return _probabilities(panel, self._coefficients(params, TRANSITION))
-
-    def _marginal_events(self, panel: Panel, params: Array) -> Array:
-        panel.require_known_waves("the transition model")
-        entry = _probabilities(panel, self._coefficients(params, BASELINE))
-        if self.n_transitions_:
-            entry = run_chain(panel.starts, panel.wave - self._state["first_wave"], entry, self._leaving(panel, params))
-        floor = self._state.get("floors", (0, 0))[0]
-        return np.clip(entry, floor, 1 - floor)
+    def _predictor(self, params: Array | None = None) -> Predictor:
+        chains = self._state.get("chains") or [binary_chain() for _ in self._responses]
+        return Predictor(self._schema, chains, self.params_.to_numpy() if params is None else params)
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
-        return [two_columns(event) for event in self._marginal_events(panel, params).T]
+        panel.require_known_waves("the transition model")
+        predictor, (floor, least) = self._predictor(params), self._state.get("floors", (0, 0))
+        parts = predictor.marginal(panel, self._state["first_wave"] if self.n_transitions_ else None)
+        for proba in parts:  # a state that no move seen in fit leads to may yet occur
+            at = (proba == 0).any(axis=1) | bool(floor)
+            proba[at] = bounded(proba[at], least)
+        return parts
 
     def _conditional(self, panel: Panel) -> list[Array]:
-        params = self.params_.to_numpy()
-        events = self._marginal_events(panel, params)
-        line = timeline(self._history, panel, np.dstack([self._leaving(panel, params), panel.y]))
-        if self.n_transitions_:
-            known = line.values[:, :, 2]
-            given = run_chain(line.starts, line.wave, known, line.values[:, :, :2], known)[line.new]
-            floor = self._state.get("floors", (0, 0))[1]
-            events = np.where(np.isnan(given), events, np.clip(given, floor, 1 - floor))
-        return [two_columns(event) for event in events.T]
+        marginal, floor = self._marginal(panel, self.params_.to_numpy()), self._state.get("floors", (0, 0))[1]
+        if not self.n_transitions_:
+            return marginal
+        parts = zip(marginal, self._predictor().conditional(panel, self._history), strict=True)
+        return [np.where(np.isnan(given), alone, bounded(given, floor)) for alone, given in parts]
 
-    def transition_proba(self, X: Any) -> Any:
+    def transition_proba(self, X: Any, *, order: int | None = None) -> Any:
         """Each row's matrix of transitions from its wave to the next.
 
         Parameters
         ----------
         X : DataFrame or array of shape (n_rows, n_columns)
             Covariates of the wave being left.
+        order : int, optional
+            A lower order than the model's gives the transitions after so short a history.
 
         Returns
         -------
-        ndarray of shape (n_rows, 2, 2), or a list with one per response
-            Entry ``[row, a, b]`` is the probability of state b next, from state a now.
+        ndarray of shape (n_rows, n_states, n_states), or a list with one per response
+            Entry ``[row, a, b]`` is the probability of state b next, from state a now. Each further order adds an axis:
+            ``[row, a, b, c]`` is the probability of c next, after a and then b.
         """
         check_is_fitted(self)
+        predictor = self._predictor()
+        fitted = predictor.chains[0]["order"]
+        check_number("order", fitted if order is None else order, 1, fitted, whole=True)
         panel = read_new(self._schema, X, keyed=False)
-        leave = panel.in_input_order(self._leaving(panel, self.params_.to_numpy()))
         matrices = [
-            np.stack([two_columns(p[:, 0]), two_columns(1 - p[:, 1])], axis=1) for p in leave.transpose(1, 0, 2)
+            panel.in_input_order(r.matrices(panel.matrix(r.coding), order or fitted)) for r in predictor.responses
         ]
         return matrices[0] if len(matrices) == 1 else matrices
 
     def _table(self, level: float, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:
         table, notes = super()._table(level, exponentiate)
-        odds = "odds" if exponentiate else "log odds"
-        guide = [f"transition, 'y: a -> b': the {odds} that y moves to b by the next wave, among subjects now at a."]
+        odds, binary = "odds" if exponentiate else "log odds", max(state_counts(self._schema)) == 2
+        against = "" if binary else " rather than stays"
+        guide = [
+            f"transition, 'y: a -> b': the {odds} that y moves to b by the next wave{against}, among subjects now at a."
+        ]
+        if self._predictor().chains[0]["order"] > 1:
+            guide.append(
+                "transition, 'y: a, b -> c': the same among subjects now at b, and at a one wave earlier. A shorter "
+                "history applies where no longer one is seen or fitted."
+            )
         if len(self._responses) > 1:
             guide.append(f"association: the {odds} ratio between the two moves named, among subjects at risk of both.")
-        return table, [*guide, f"baseline: the {odds} of the event at the first wave.", *notes]
+        event = "the event" if binary else "the event or, in 'y: b vs a', of b rather than a"
+        return table, [*guide, f"baseline: the {odds} of {event} at the first wave.", *notes]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = True
+        return tags
 
 
-def _probabilities(panel: Panel, coefficients: Array) -> Array:
-    """Logistic probabilities, by row and then by the leading axes of `coefficients`."""
-    flat = [panel.predictor(vector) for vector in coefficients.reshape(-1, coefficients.shape[-1])]
-    return expit(np.column_stack(flat)).reshape(len(panel), *coefficients.shape[:-1])
+def _sort_binary(panel: Panel) -> None:
+    """As in the other binary models, the greater of two labels is the event, even in an ordered categorical."""
+    target = panel.schema["target"]
+    classes = target["classes"] or []
+    for j, labels in enumerate(known.tolist() for known in classes):
+        if len(labels) == 2 and labels != sorted(labels, key=str if any(isinstance(a, str) for a in labels) else None):
+            classes[j], panel.y[:, j] = classes[j][::-1].copy(), 1 - panel.y[:, j]
+    if max(map(len, classes)) == 2:
+        target["kind"] = "binary"
 
 
-def _n_parameters(panel: Panel) -> int:
-    n = len(panel.responses)
-    return 3 * n * len(panel.columns[MAIN].terms) + n * (n - 1) // 2 * (4 + len(naming.association_terms(panel)))
-
-
-def _affordable_rows(panel: Panel) -> int:
-    """An information factor has, for each row, a vector of all parameters per response and per pair."""
-    n = len(panel.responses)
-    return FACTOR_CELLS // max(_n_parameters(panel) * n * (n + 1) // 2, 1)
-
-
-def _check_size(panel: Panel) -> None:
-    if ASSOCIATION_FORMULA in panel.columns and len(panel.responses) == 1:
-        raise ValueError("association_formula needs two or more responses, but y has one. Leave it out.")
-    if (size := _n_parameters(panel)) > MAX_PARAMETERS:
-        raise ValueError(
-            f"{count(len(panel.responses), 'response')} and {count(len(panel.columns[MAIN].terms), 'term')} make "
-            f"{size:,} parameters; the limit is {MAX_PARAMETERS:,}. Use fewer responses or covariates."
+def _check_moves(panel: Panel, plan: Plan, firth: bool) -> None:
+    """Refuse or warn of panels in which some kind of transition cannot be estimated."""
+    names = listing(panel.responses)
+    if not plan.n_steps:
+        cause = "There is a single wave" if np.ptp(panel.wave) == 0 else "No subject is seen at two consecutive waves"
+        warn(
+            f"{cause}, so {names} show no transition. Only the first-wave model is fitted, and it predicts every wave. "
+            "Name the keys in subject= and time=, and give at least two waves.",
+            DataWarning,
         )
+        return
+    warn_uneven(
+        panel,
+        f"the transitions of {names} have one model for every step, long or short. Add the length of the coming step "
+        "as a covariate, or keep evenly spaced waves.",
+    )
+    refuse_identical(panel)
+    if plan.joint:
+        naming.report_binary_moves(panel.schema, plan, firth)
+    else:
+        naming.report_chains(panel.schema, plan)
+
+
+def _cross(fit: Fit) -> Array:
+    assert isinstance(fit.equations, ByRows)
+    cross, repaired = fit.blocks.total(fit.equations.cross, fit.params)
+    if repaired:
+        warn(
+            f"In {count(repaired, 'transition')} the pairwise odds ratios fit no joint distribution of the responses, "
+            "so the working covariance was made positive definite. The estimates stay consistent.",
+            CorrelationWarning,
+        )
+    return cross
+
+
+def _by_transition(fit: Fit, n_steps: int) -> Covariance:
+    """(2.38)"""
+    assert isinstance(fit.equations, ByRows)
+    carry, (meat,) = fit.layout.back @ fit.bread, fit.blocks.total(fit.equations.meat_by_transition, fit.params)
+    degenerate = too_few_units(n_steps, fit.rank, "transition")
+    return Covariance(None if degenerate else carry @ meat @ carry.T, "sandwich by transition")

@@ -1,92 +1,125 @@
 """Names for the transition model's parameters, and warnings about those that the data cannot give."""
 
-from itertools import product
+from typing import Any
 
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._base.checks import refuse_identical
 from sklong._data.coding import INTERCEPT
-from sklong._data.panel import MAIN, Panel, warn_uneven
-from sklong._engine.blocks import Blocks
+from sklong._data.panel import Schema
 from sklong._messages import listing, show
-from sklong._models.transition.blocks import ASSOCIATION_FORMULA, keys_of
-from sklong._models.transition.equations import ASSOCIATION, BASELINE, TRANSITION, Key, TransitionBlock
+from sklong._models.transition.equations import ASSOCIATION, BASELINE, TRANSITION, Key
+from sklong._models.transition.histories import STEPS_PER_COEFFICIENT, first_code, states_of
+from sklong._models.transition.plan import Plan, association_terms, terms_by_response
 from sklong._notes import note, warn
 from sklong.exceptions import CorrelationWarning, DataWarning
 
 Label = tuple[str, str, str]  # part, outcome, term
 
 
-def directions(panel: Panel) -> list[tuple[str, str]]:
-    """For each response, the names of leaving its first state and its second."""
-    classes = [
-        [f"{c:g}" if isinstance(c, float) else c for c in two] for two in panel.schema["target"]["classes"] or []
-    ]
-    return [
-        (f"{name}: {a} -> {b}", f"{name}: {b} -> {a}") for name, (a, b) in zip(panel.responses, classes, strict=True)
-    ]
+def state_names(classes: Any) -> list[str]:
+    """Floats are short, unless that makes two of them read alike."""
+    names = [f"{c:g}" if isinstance(c, float) else f"{c}" for c in classes]
+    return names if len(set(names)) == len(names) else [repr(c) for c in classes.tolist()]
 
 
-def association_terms(panel: Panel) -> list[str]:
-    columns = panel.columns.get(ASSOCIATION_FORMULA)
-    return [] if columns is None else columns.terms[int(columns.intercept) :]
+def history_name(code: int, states: list[str]) -> str:
+    return ", ".join(states[state] for state in states_of(code, len(states)))
 
 
-def parameter_labels(panel: Panel) -> dict[Key, list[Label]]:
+def parameter_labels(schema: Schema, plan: Plan) -> dict[Key, list[Label]]:
     """For each part of the layout."""
-    moves, names, terms = directions(panel), panel.responses, panel.columns[MAIN].terms
-    leaving, pairs, entries = keys_of(len(names))
-    labels = {key: [(TRANSITION, moves[key[1]][key[2]], term) for term in terms] for key in leaving}
-    for key in pairs:
+    names, terms = schema["target"]["names"], terms_by_response(schema)
+    states = [state_names(classes) for classes in schema["target"]["classes"] or []]
+
+    def leaving(j: int, state: int) -> str:
+        return f"{names[j]}: {states[j][state]} -> {states[j][1 - state] if len(states[j]) == 2 else 'any other'}"
+
+    labels = {}
+    for key, (_, *others) in plan.moves.items():
+        _, j, code = key
+        moves = [f"{names[j]}: {history_name(code, states[j])} -> {states[j][to]}" for to in others]
+        labels[key] = [(TRANSITION, move, term) for move in moves for term in terms[j]]
+    for key, cells in plan.cells.items():
         _, j, k = key
-        labels[key] = [(ASSOCIATION, f"{a} with {b}", INTERCEPT) for a, b in product(moves[j], moves[k])]
-        labels[key] += [(ASSOCIATION, f"{names[j]} with {names[k]}", term) for term in association_terms(panel)]
-    return labels | {key: [(BASELINE, names[key[1]], term) for term in terms] for key in entries}
+        labels[key] = [(ASSOCIATION, f"{leaving(j, a)} with {leaving(k, b)}", INTERCEPT) for a, b in cells]
+        labels[key] += [(ASSOCIATION, f"{names[j]} with {names[k]}", term) for term in association_terms(schema)]
+    for key, (reference, *others) in plan.entries.items():
+        j = key[1]
+        outcomes = [f"{names[j]}: {states[j][state]} vs {states[j][reference]}" for state in others]
+        labels[key] = [(BASELINE, names[j] if len(states[j]) == 2 else o, term) for o in outcomes for term in terms[j]]
+    return labels
 
 
-def _counts(block: TransitionBlock) -> tuple[int, Array, Array]:
-    """The steps, and by response and state those at risk and those that leave."""
-    at_risk = block.state[:, None] == np.arange(2)[:, None]
-    return len(block.steps), at_risk.sum(axis=2), (at_risk & (block.moved[:, None] > 0)).sum(axis=2)
-
-
-def check_transitions(panel: Panel, blocks: Blocks, firth: bool) -> int:
-    """Refuse or warn of panels in which some kind of transition cannot be estimated. Returns the number of steps."""
-    names = panel.responses
-    n_steps, at_risk, leaving = blocks.total(_counts)
-    if not n_steps:
-        cause = "There is a single wave" if np.ptp(panel.wave) == 0 else "No subject is seen at two consecutive waves"
-        warn(
-            f"{cause}, so {listing(names)} show no transition. Only the first-wave model is fitted, and it predicts "
-            "every wave. Name the keys in subject= and time=, and give at least two waves.",
-            DataWarning,
-        )
-        return 0
-    warn_uneven(
-        panel,
-        f"the transitions of {listing(names)} have one model for every step, long or short. Add the length of the "
-        "coming step as a covariate, or keep evenly spaced waves.",
-    )
-    refuse_identical(panel)
-    for j, (name, classes) in enumerate(zip(names, panel.schema["target"]["classes"] or [], strict=True)):
+def report_binary_moves(schema: Schema, plan: Plan, firth: bool) -> None:
+    """Under the thesis's equations, warn of a move that cannot be estimated."""
+    for name, classes, counts in zip(
+        schema["target"]["names"], schema["target"]["classes"] or [], plan.counts, strict=True
+    ):
         for state, label in enumerate(classes):
-            if not at_risk[j, state]:
+            if not counts[state].any():
                 warn(
                     f"No subject is seen again right after {name!r} is {show(label)}, so leaving that state cannot be "
                     "estimated. The first-wave model stands in for it, with no standard errors. Add later waves.",
                     DataWarning,
                 )
-            elif not leaving[j, state] and firth:
+            elif not counts[state, 1 - state] and firth:
                 note(f"{name!r} never leaves the state {show(label)}. Only the penalty keeps those odds above 0.")
-            elif not leaving[j, state]:
+            elif not counts[state, 1 - state]:
                 warn(
                     f"The response {name!r} never leaves the state {show(label)}, so the odds of leaving it are 0 and "
                     "its coefficients mean nothing. If the state is absorbing, read only the other direction. If "
                     'leaving is merely rare, set penalty="firth".',
                     DataWarning,
                 )
-    return n_steps
+
+
+def report_chains(schema: Schema, plan: Plan) -> None:
+    """Otherwise, say which moves have no parameters, and which histories borrow."""
+    for j, (name, classes) in enumerate(zip(schema["target"]["names"], schema["target"]["classes"] or [], strict=True)):
+        chain, counts, states, n = plan.chains[j], plan.counts[j], state_names(classes), len(classes)
+        if not plan.at_entry[j].any():
+            warn(
+                f"The response {name!r} is empty at the first wave, so its marginal probabilities start from equal "
+                "shares of its states. Leave that wave out.",
+                DataWarning,
+            )
+        elif len(chain["entry"]) < n:
+            note(f"At the first wave {name!r} is never {listing(classes[plan.at_entry[j] == 0])}.")
+        if not counts.any():
+            warn(
+                f"The response {name!r} is never seen at two consecutive waves, so it shows no transition, and is "
+                "predicted to stay as it is. Leave it out of y, or fit it on its own waves.",
+                DataWarning,
+            )
+            continue
+        own, seen = chain["model"] == np.arange(len(counts)), counts.any(axis=1)
+        left = chain["moves"].reshape(-1, n, n).any(axis=(0, 2))
+        if not left.all():
+            note(f"{name!r} is never seen to leave {listing(classes[~left])}, which is taken to be absorbing.")
+        never = [
+            f"{history_name(code, states)} -> {states[to]}"
+            for code, to in np.argwhere(~chain["moves"] & own[:, None])
+            if left[code % n] and to != code % n
+        ]
+        if never:
+            note(f"Moves of {name!r} that are never seen have probability 0 and no parameters: {listing(never, 12)}.")
+        if not own[first_code(n, chain["order"]) :].any():
+            warn(
+                f"No history of {chain['order']} waves of {name!r} is common enough to fit, so all borrow the model of "
+                f"a lower order. order={chain['order']} needs subjects seen at {chain['order'] + 1} consecutive waves, "
+                f"and {STEPS_PER_COEFFICIENT} transitions per coefficient. Lower order, or use fewer covariates.",
+                DataWarning,
+            )
+        elif not own.all():
+            rare = [history_name(code, states) for code in np.flatnonzero(~own & seen)]
+            which = f"{listing(rare, 12)}, and any never seen" if rare else "those never seen"
+            note(f"Histories of {name!r} that are too rare to fit borrow the model of a lower order: {which}.")
+        if chain["wide"].any():
+            note(
+                f"Few transitions of {name!r} follow the first-order model from {listing(classes[chain['wide']])}, so "
+                "it is fitted to all transitions from there."
+            )
 
 
 def report_left_out(labels: list[Label], kept: Array, everywhere: set[str]) -> None:

@@ -14,7 +14,6 @@ from sklong._linalg import inverse
 
 @dataclass(frozen=True)
 class Settings:
-    intercept: bool
     max_iter: int
     tol: float
     l2: float = 0.0

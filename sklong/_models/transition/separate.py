@@ -9,7 +9,7 @@ from sklong._arrays import Array
 from sklong._engine.basis import Basis
 from sklong._engine.blocks import Blocks
 from sklong._engine.equations import Equations, Sums
-from sklong._engine.solver import Solution, unsolved
+from sklong._engine.solver import Report, Solution, unsolved
 from sklong._models.transition import multinomial
 from sklong._models.transition.penalties import Settings, penalised_root
 
@@ -31,14 +31,16 @@ class _Alone(Equations):
         return multinomial.firth(x, multinomial.probabilities(x, params)[0], block.weights[rows], bread)
 
 
-def fit_alone(blocks: Blocks, key: Any, basis: Basis, n_others: int, settings: Settings) -> tuple[Solution, Array]:
+def fit_alone(
+    blocks: Blocks, key: Any, basis: Basis, n_others: int, settings: Settings, report: Report = None
+) -> tuple[Solution, Array]:
     """The solution for `n_others` categories beside the reference, and the matrix of its ridge penalty."""
-    if not basis.rank or not n_others:
+    if not basis.rank:
         return unsolved(np.zeros(0)), np.zeros((0, 0))
     totals, x_total = blocks.total(_totals, key, n_others)
     ridge, shares = np.kron(np.eye(n_others), totals.sum() * basis.ridge), totals + 0.5
     start = np.outer(np.log(shares[1:] / shares[0]), x_total / totals.sum()).ravel()
-    return penalised_root(_Alone(key), blocks, start, ridge, settings), ridge
+    return penalised_root(_Alone(key), blocks, start, ridge, settings, None, report), ridge
 
 
 def _totals(block: Any, key: Any, n_others: int) -> tuple[Array, Array]:

@@ -156,7 +156,7 @@ def test_warnings(rows, message):
     [
         (Y.assign(y2=0), "'y2' never varies"),
         (Y.assign(y2=Y["y1"]), "'y1' and 'y2' are identical"),
-        (Y.assign(y2=Y["y1"] + Y["y2"]), "'y2' has 3 values"),
+        (Y.assign(y2=X["x"]), "continuous.*'y2'"),
     ],
 )
 def test_errors(y, message):
