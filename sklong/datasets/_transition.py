@@ -88,7 +88,7 @@ def make_transition_panel(
     tables = [_lines(f"y{j + 1}", n, order, lines[j], memory, moves or {}, unused) for j, n in enumerate(sizes)]
     if unused:
         raise ValueError(
-            f"moves names {listing(sorted(unused, key=str))}, which n_responses, n_states and order do not allow. "
+            f"moves names {listing(sorted(unused, key=str))}, which n_responses, n_states and order rule out. "
             "Write a move like 'y1: 0 -> 1' or 'y1: 0, 1 -> 0'."
         )
     ratios = np.asarray(log_odds_ratio, dtype=float)

@@ -5,6 +5,7 @@ from sklong.plotting._curves import CalibrationCurvesDisplay, RocCurvesDisplay
 from sklong.plotting._folds import FoldsDisplay
 from sklong.plotting._intervals import CoefficientsDisplay, ComparisonDisplay
 from sklong.plotting._moments import MomentTestsDisplay
+from sklong.plotting._states import OccupancyDisplay, TransitionsDisplay
 from sklong.plotting._trajectories import TrajectoriesDisplay
 
 __all__ = [
@@ -14,6 +15,8 @@ __all__ = [
     "CorrelationDisplay",
     "FoldsDisplay",
     "MomentTestsDisplay",
+    "OccupancyDisplay",
     "RocCurvesDisplay",
     "TrajectoriesDisplay",
+    "TransitionsDisplay",
 ]

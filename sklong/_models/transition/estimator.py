@@ -28,7 +28,6 @@ from sklong._models.transition import labels as naming
 from sklong._models.transition.blocks import cut, overall_bases
 from sklong._models.transition.equations import ASSOCIATION, ByRows, TransitionBlock
 from sklong._models.transition.fit import fit_transitions
-from sklong._models.transition.histories import binary_chain
 from sklong._models.transition.penalties import Settings
 from sklong._models.transition.plan import (
     ASSOCIATION_FORMULA,
@@ -40,9 +39,12 @@ from sklong._models.transition.plan import (
     state_counts,
 )
 from sklong._models.transition.prediction import FLOOR, Predictor, bounded
+from sklong._models.transition.separate import under_independence
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
+from sklong._protocol import QuasiLikelihood
 from sklong._public import public
+from sklong._results.table import nested_index
 from sklong.exceptions import CorrelationWarning, DataWarning
 
 FACTOR_CELLS = 2**23  # the most numbers in a block's information factor
@@ -141,6 +143,12 @@ class TransitionClassifier(JointClassifier):
     ``params_`` is indexed by part (``"transition"``, ``"association"``, ``"baseline"``), outcome and term. A move
     reads ``"y: 1 -> 2"``, and under order 2 ``"y: 0, 1 -> 0"``, oldest first. Unless all responses are binary and
     ``order=1``, a move that is never seen has no parameters, so absorbing states need no declaring.
+
+    References
+    ----------
+    Zeng and Cook (2007), as set out in chapter 2 of a thesis that applies their model to Canada's National
+    Longitudinal Survey of Children and Youth. Its section 4.2 proposes more states, a higher order and covariates for
+    the odds ratios.
 
     Examples
     --------
@@ -291,8 +299,7 @@ class TransitionClassifier(JointClassifier):
         self.log_odds_ratio_ = np.reshape(ratios, (-1, 2, 2)) if max(sizes) == 2 else ratios
 
     def _predictor(self, params: Array | None = None) -> Predictor:
-        chains = self._state.get("chains") or [binary_chain() for _ in self._responses]
-        return Predictor(self._schema, chains, self.params_.to_numpy() if params is None else params)
+        return Predictor.stored(self._schema, self._state, self.params_.to_numpy() if params is None else params)
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
         panel.require_known_waves("the transition model")
@@ -309,6 +316,28 @@ class TransitionClassifier(JointClassifier):
             return marginal
         parts = zip(marginal, self._predictor().conditional(panel, self._history), strict=True)
         return [np.where(np.isnan(given), alone, bounded(given, floor)) for alone, given in parts]
+
+    def _residuals(self, panel: Panel) -> tuple[Any, Array]:
+        """Given the earlier states, without bounds: for each event or, unless all responses are binary, each state."""
+        panel.require_known_waves("the transition model")
+        predictor, classes = self._predictor(), self._schema["target"]["classes"] or []
+        means = predictor.marginal(panel, self._state["first_wave"] if self.n_transitions_ else None)
+        if self.n_transitions_:
+            given = predictor.conditional(panel, self._history)
+            means = [np.where(np.isnan(own), alone, own) for alone, own in zip(means, given, strict=True)]
+        mean = np.hstack(means)
+        seen = [
+            (y[:, None] == np.arange(len(known))) + 0 * y[:, None] for y, known in zip(panel.y.T, classes, strict=True)
+        ]
+        error, spread = np.hstack(seen) - mean, np.sqrt(np.maximum(mean * (1 - mean), 1e-15))
+        if max(map(len, classes)) == 2:
+            return pd.DataFrame(error[:, 1::2], columns=panel.responses), spread[:, 1::2]
+        cells = [(name, each) for name, known in zip(panel.responses, classes, strict=True) for each in known.tolist()]
+        return pd.DataFrame(error, columns=nested_index(cells, ["response", "category"])), spread
+
+    def _quasi_likelihood(self, panel: Panel, fit: Fit) -> QuasiLikelihood:
+        value, information = fit.blocks.total(under_independence, fit.layout, fit.params)
+        return QuasiLikelihood(value, information, ("transition", None, panel.in_input_order(panel.y).tobytes()), 1.0)
 
     def transition_proba(self, X: Any, *, order: int | None = None) -> Any:
         """Each row's matrix of transitions from its wave to the next.

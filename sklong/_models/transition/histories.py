@@ -12,7 +12,6 @@ import numpy as np
 from sklong._arrays import Array
 
 STEPS_PER_COEFFICIENT = 5  # a history with fewer borrows the model of the next lower order
-LEAST_STEPS = 10
 
 
 class Chain(TypedDict):
@@ -21,13 +20,15 @@ class Chain(TypedDict):
     order: int
     model: Array  # (history,) the history whose regression it follows: itself, or one that it ends with
     moves: Array  # (history, state) the moves that have coefficients
+    seen: Array  # (history, state) how often each regression sees each next state; not counted in `binary_chain`
     wide: Array  # (state,) its first-order model is fitted to every step from it, as too few follow that model
     entry: Array  # the states of the first wave's model, the reference first
 
 
 def binary_chain() -> Chain:
     """The thesis's, in which both moves have coefficients whether or not they are seen."""
-    return Chain(order=1, model=np.arange(2), moves=~np.eye(2, dtype=bool), wide=np.zeros(2, bool), entry=np.arange(2))
+    states, moves = np.arange(2), ~np.eye(2, dtype=bool)
+    return Chain(order=1, model=states, moves=moves, seen=np.zeros((2, 2), int), wide=states < 0, entry=states)
 
 
 def first_code(n_states: int, length: int) -> int:
@@ -61,7 +62,7 @@ def choose_chain(counts: Array, at_entry: Array, order: int, n_terms: int) -> Ch
 
     def too_few(at: Array) -> Array:
         n_coefficients = n_terms * np.maximum(((pooled[at] > 0) & others[at]).sum(axis=1), 1)
-        return pooled[at].sum(axis=1) < np.maximum(STEPS_PER_COEFFICIENT * n_coefficients, LEAST_STEPS)
+        return pooled[at].sum(axis=1) < STEPS_PER_COEFFICIENT * n_coefficients
 
     pooled, model = counts.copy(), codes.copy()
     for length in range(order, 1, -1):
@@ -77,4 +78,4 @@ def choose_chain(counts: Array, at_entry: Array, order: int, n_terms: int) -> Ch
     wide = too_few(codes[:n_states]) & (every > pooled[:n_states]).any(axis=1)
     pooled[:n_states][wide] = every[wide]
     entry = np.flatnonzero(at_entry) if at_entry.any() else np.arange(n_states)
-    return Chain(order=order, model=model, moves=(pooled > 0) & others, wide=wide, entry=entry)
+    return Chain(order=order, model=model, moves=(pooled > 0) & others, seen=pooled, wide=wide, entry=entry)

@@ -14,6 +14,7 @@ from sklong._models.transition.plan import Plan, association_terms, terms_by_res
 from sklong._notes import note, warn
 from sklong.exceptions import CorrelationWarning, DataWarning
 
+FEW_MOVES = 5
 Label = tuple[str, str, str]  # part, outcome, term
 
 
@@ -104,6 +105,15 @@ def report_chains(schema: Schema, plan: Plan) -> None:
         ]
         if never:
             note(f"Moves of {name!r} that are never seen have probability 0 and no parameters: {listing(never, 12)}.")
+        sparse = [
+            f"{history_name(code, states)} -> {states[to]}"
+            for code, to in np.argwhere(chain["moves"] & (chain["seen"] < FEW_MOVES))
+        ]
+        if sparse:
+            note(
+                f"Moves of {name!r} that are seen under {FEW_MOVES} times: {listing(sparse, 12)}. Their standard "
+                "errors tend to be far too small, so draw no conclusion from them, or merge states."
+            )
         if not own[first_code(n, chain["order"]) :].any():
             warn(
                 f"No history of {chain['order']} waves of {name!r} is common enough to fit, so all borrow the model of "

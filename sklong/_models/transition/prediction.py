@@ -1,8 +1,10 @@
 """A fitted model's probabilities: of each move, of the first state, and of each wave's state."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, softmax
@@ -11,7 +13,7 @@ from sklong._arrays import Array, run_starts, spans
 from sklong._data.history import History, timeline
 from sklong._data.panel import Panel, Schema, coding_name
 from sklong._models.transition.chain import run_chain, run_histories
-from sklong._models.transition.histories import Chain, first_code, history_codes
+from sklong._models.transition.histories import Chain, binary_chain, first_code, history_codes
 from sklong._models.transition.plan import is_joint, terms_by_response
 
 FLOOR = 0.001
@@ -76,6 +78,11 @@ class Predictor:
     schema: Schema
     chains: list[Chain]
     params: Array
+
+    @classmethod
+    def stored(cls, schema: Schema, state: Mapping[str, Any], params: Array) -> "Predictor":
+        """From an estimator's fitted state. That of format 1 has no chains, as all were binary."""
+        return cls(schema, state.get("chains") or [binary_chain() for _ in schema["target"]["names"]], params)
 
     @cached_property
     def responses(self) -> list[Response]:

@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.optimize import minimize
 from scipy.special import softmax
+from sklearn.base import clone
 
 from sklong import GEEClassifier, SurveyDesign, TransitionClassifier
 from sklong._engine.blocks import LocalBlocks
@@ -16,6 +17,8 @@ from sklong._models.transition import estimator, prediction
 from sklong._models.transition.stacked import _pairs, with_leaving
 from sklong.datasets import make_transition_panel
 from sklong.exceptions import DataWarning
+from sklong.inference import influence, qic, residuals
+from sklong.plotting import OccupancyDisplay, TransitionsDisplay
 from tests.cases import KEYS
 from tests.support import close, load, numerical_jacobian, reference
 
@@ -41,6 +44,7 @@ def test_nnet(entry):
     close(model.std_errors_["transition"], np.vstack([fit["se_robust"] for fit in entry["fits"]]).ravel(), 1e-4)
     close(model.coef_[0], np.vstack([fit["coef"] for fit in entry["fits"]])[:, 1:], 1e-4)
     assert model.converged_
+    assert f"under 5 times: '{'3 -> 1' if y == 'state' else '1 -> 0'}'" in " ".join(model.summary().notes)
 
 
 def test_second_order_is_a_logistic_regression_per_history():
@@ -238,3 +242,35 @@ def test_two_ordered_labels_are_sorted_and_three_keep_their_order():
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         TransitionClassifier(**{**KEYS, "formula": "x", **arguments}).fit(DF, Y)
+
+
+@pytest.mark.parametrize(("y", "order"), [("y2", 1), ("y2", 2), ("y1", 2)])
+def test_diagnostics(y, order):
+    df = DF[DF["id"].isin(DF["id"].value_counts().loc[lambda n: n == 6].index)]
+    model = TransitionClassifier(**KEYS, formula="x", order=order).fit(df, df[y])
+    proba, seen = model.predict_proba(df, observed=df[y]), pd.get_dummies(df[y]).to_numpy()
+    pearson = (seen - proba) / np.sqrt(proba * (1 - proba))
+    close(residuals(model, df, df[y]), pearson if y == "y1" else pearson[:, 1:], 1e-10)
+    criteria = qic(model, df, df[y])
+    close(criteria["quasi_likelihood"], np.log(proba[seen]).sum(), 1e-8)
+    close(criteria["cic"] / len(model.params_), 1, 0.1)  # the model is near the truth
+    table = influence(model, df, df[y])
+    close(table["leverage"].sum(), len(model.params_), 1e-6)
+    rest = df[df["id"] != table.index[0]]
+    change = model.params_ - clone(model).fit(rest, rest[y]).params_
+    close(table.iloc[0, 2:], change, 0.05 * change.abs().max())
+
+
+def test_displays_hold_the_shares_and_moves():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    model, steps = TransitionClassifier(**KEYS, formula="x", order=2).fit(DF, Y), _steps(DF, "y1")
+    shares = OccupancyDisplay.from_estimator(model, DF, Y, response="y1")
+    close(shares.observed, pd.crosstab(DF["wave"], DF["y1"], normalize="index"), 1e-12)
+    close(shares.fitted, pd.DataFrame(model.predict_proba(DF)[0]).groupby(DF["wave"]).mean(), 1e-12)
+    moves, rows = TransitionsDisplay.from_estimator(model, DF, Y, response="y1"), steps.query("before == 2 and y1 == 0")
+    close(moves.counts.loc["2, 0"], rows["next"].value_counts().sort_index(), 0)
+    close(moves.fitted.loc["2, 0"], model.transition_proba(rows)[0][:, 2, 0].mean(axis=0), 1e-12)
+    assert moves.counts.to_numpy().sum() == len(steps)
+    with pytest.raises(ValueError, match="for a TransitionClassifier"):
+        TransitionsDisplay.from_estimator(GEEClassifier(**KEYS, formula="x").fit(DF, Y["y2"]), DF, Y["y2"])
+    plt.close("all")
