@@ -62,7 +62,7 @@ def small_samples(runs=1000):
     rows = []
     for n_subjects in (20, 50):
         panels = [make_transition_panel(n_subjects, 6, missed=0.1, random_state=seed) for seed in range(runs)]
-        for cov_type in ("robust", "kauermann_carroll", "mancl_derouen"):
+        for cov_type in ("robust", "mancl_derouen"):
             model, covered, width = TransitionClassifier(**KEYS, formula="x", cov_type=cov_type), [], []
             for df in panels:
                 table = model.fit(df, df[["y1", "y2"]]).summary().table.loc["transition"]

@@ -178,7 +178,7 @@ class TransitionsDisplay:
         label_ticks(ax.xaxis, self.fitted.columns, most=25)
         label_ticks(ax.yaxis, self.fitted.index, most=50)
         for (row, column), value in np.ndenumerate(self.fitted.to_numpy()) if height <= 40 and width <= 10 else ():
-            seen = self.counts.iloc[row, column]
+            seen = self.counts.to_numpy()[row, column]
             text, colour = f"{value:.2f} ({seen:,})" if value or seen else "", "white" if value > 0.6 else "black"
             ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
         ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.04, 1]))

@@ -163,6 +163,7 @@ class TransitionClassifier(JointClassifier):
     _cov_types: ClassVar = ("robust", "transition", *CORRECTIONS)
     _keyed_marginal = True
     formula: Any
+    _state: dict[str, Any]
 
     def __init__(
         self,

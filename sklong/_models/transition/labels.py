@@ -24,7 +24,7 @@ def state_names(classes: Any) -> list[str]:
     return names if len(set(names)) == len(names) else [repr(c) for c in classes.tolist()]
 
 
-def history_name(code: int, states: list[str]) -> str:
+def history_name(code: Any, states: list[str]) -> str:
     return ", ".join(states[state] for state in states_of(code, len(states)))
 
 
@@ -95,7 +95,7 @@ def report_chains(schema: Schema, plan: Plan) -> None:
             )
             continue
         own, seen = chain["model"] == np.arange(len(counts)), counts.any(axis=1)
-        left = chain["moves"].reshape(-1, n, n).any(axis=(0, 2))
+        left = chain["moves"].reshape(-1, n, n).sum(axis=(0, 2)) > 0
         if not left.all():
             note(f"{name!r} is never seen to leave {listing(classes[~left])}, which is taken to be absorbing.")
         never = [

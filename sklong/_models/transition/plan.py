@@ -71,7 +71,7 @@ def make_plan(blocks: Blocks, schema: Schema, order: int, ranks: list[int]) -> P
     if joint:
         chains, cells = [binary_chain() for _ in sizes], {key: np.argwhere(np.ones((2, 2))) for key in pairs}
     else:
-        chains = [choose_chain(*found, order, rank) for *found, rank in zip(counts, at_entry, ranks, strict=True)]
+        chains = [choose_chain(c, entry, order, rank) for c, entry, rank in zip(counts, at_entry, ranks, strict=True)]
         tables = blocks.total(_pairs_at_risk, chains, pairs)
         cells = {key: np.argwhere(table) for key, table in zip(pairs, tables, strict=True) if table.any()}
     intercepts = [schema["codings"][coding_name(schema, j)]["intercept"] for j in range(len(sizes))]
@@ -100,7 +100,7 @@ def _counts(block: TransitionBlock, sizes: list[int], order: int, first: int) ->
 
 def movable(block: TransitionBlock, chains: list[Chain]) -> Array:
     """(response, step): the state being left, or -1 if it is not seen or the model allows no move."""
-    able = [chain["moves"].any(axis=1)[chain["model"]][h] for chain, h in zip(chains, block.history, strict=True)]
+    able = [(chain["moves"].sum(axis=1) > 0)[chain["model"]][h] for chain, h in zip(chains, block.history, strict=True)]
     return np.where(able, block.state, np.int8(-1))
 
 
