@@ -3,12 +3,14 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from benchmarks.tools import run, show, timed
 from sklong import MTREMClassifier
 from sklong.datasets import load_mtrem_two_responses, make_mtrem_panel
 from sklong.exceptions import DataWarning
+from sklong.inference import likelihood_ratio_test
 
 PNMTREM_SECONDS = 127  # as stated for R's pnmtrem 1.3 on the two-response panel; not measured here
 MODEL = {"subject": "id", "time": "wave", "formula": "x + I(response == 'y1')", "baseline_formula": "x"}
@@ -64,6 +66,47 @@ def baseline(runs=5000):
     show(f"Case 1's baseline, {len(covered):,} runs", {"term": list(TRUTH)[:2], "coverage": np.mean(covered, axis=0)})
 
 
+def second_order(runs=500):
+    """Three responses of order 2, on 500 subjects and 4 waves with a tenth of the rows missing."""
+    loadings, tables, converged = (1, 0.8, 1.2), [], 0
+    dependence = {"transition_coef": (0.8, 0.4), "baseline_loadings": loadings, "loadings": loadings, "sigma": 0.8}
+    truth = np.r_[-0.5, 0.5, -0.7, 0.7, 0.8, 0.8, 0.4, 0.8, 0.4, loadings, loadings, [0.8] * 4]
+    for seed in range(runs):
+        df = make_mtrem_panel(500, 4, n_responses=3, order=2, **dependence, missed=0.1, random_state=seed)
+        model = MTREMClassifier(subject="id", time="wave", formula="x", order=2).fit(df, df[["y1", "y2", "y3"]])
+        table, converged = model.summary().table, converged + model.converged_
+        covered = (table["conf_low"] < truth) & (truth < table["conf_high"])
+        tables.append(table[["estimate", "std_error"]].assign(true=truth, covered=covered))
+    by_term = pd.concat(tables).groupby(level=["part", "term"], sort=False)
+    mean, spread = by_term.mean(), by_term["estimate"].std()
+    bias = mean["estimate"] - mean["true"]
+    columns = {
+        "true": mean["true"],
+        "bias": bias,
+        "bias / its Monte Carlo SE": bias / spread * np.sqrt(runs),
+        "median bias": by_term["estimate"].median() - mean["true"],
+        "SD": spread,
+        "mean SE": mean["std_error"],
+        "coverage": mean["covered"],
+    }
+    show(f"Order 2: {converged:,} of {runs:,} fits converged", pd.DataFrame(columns).dropna().round(3).reset_index())
+
+
+def orders(runs=300):
+    """How often the test of order 2 against a true order 1 rejects at 5%, with a fifth of the rows missing."""
+    rejected = []
+    for seed in range(runs):
+        df = make_mtrem_panel(300, 5, n_responses=1, transition_coef=1.5, missed=0.2, random_state=seed)
+        first, second = (
+            MTREMClassifier(subject="id", time="wave", formula="x", order=order, pool_waves=True).fit(df, df["y1"])
+            for order in (1, 2)
+        )
+        plain = 2 * (second.loglik_ - first.loglik_) > ndtri(0.975) ** 2
+        rejected.append([likelihood_ratio_test(first, second)["p_value"] < 0.05, plain])
+    tests = ["likelihood_ratio_test", "twice the difference in loglik_"]
+    show(f"Order 2 against order 1, {runs} runs", {"test": tests, "rejected": np.mean(rejected, axis=0)})
+
+
 def speed():
     df, rows = load_mtrem_two_responses(), []
     for constraint in ("exact", "linearized"):
@@ -74,4 +117,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(speed, simulation, baseline)
+    run(speed, simulation, baseline, second_order, orders)

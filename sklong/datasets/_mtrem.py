@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array
-from sklong._messages import check_number, show
-from sklong._models.mtrem.constraint import exact
+from sklong._messages import check_choice, check_flag, check_number, show
+from sklong._models.mtrem.links import LINKS
+from sklong._models.mtrem.recursion import MAX_ORDER, forward
 from sklong.datasets._frame import generator, long_frame
 
 
@@ -16,6 +17,9 @@ def make_mtrem_panel(
     n_waves: int = 4,
     *,
     n_responses: int = 2,
+    order: int = 1,
+    link: str = "probit",
+    share_baseline: bool = False,
     baseline_intercept: Any = -0.5,
     baseline_coef: Any = 0.5,
     intercept: Any = -0.7,
@@ -38,12 +42,19 @@ def make_mtrem_panel(
         The size of the panel.
     n_responses : int, default=2
         Columns of outcomes.
+    order : int, default=1
+        How many of its own earlier outcomes a response depends on.
+    link : {"probit", "logit"}, default="probit"
+        The scale of all coefficients.
+    share_baseline : bool, default=False
+        The first wave takes ``intercept``, ``coef`` and ``loadings``, in place of the three baseline arguments.
     baseline_intercept, baseline_coef : float, or one per response
-        The marginal probit at the first wave is ``baseline_intercept + baseline_coef * x``.
+        The marginal predictor at the first wave is ``baseline_intercept + baseline_coef * x``.
     intercept, coef : float, or one per response
         The same at later waves.
     transition_coef : float, or one per wave after the first
-        What an event at the previous wave adds to the probit.
+        What an event at the previous wave adds to the predictor. With ``order`` above 1: a float, one per lag (the
+        latest first), or an array of shape (n_waves - 1, order). A wave skips the lags that it lacks.
     baseline_loadings, loadings : float, or one per response
         What multiplies the random effect, at the first wave and after it.
     sigma : float, or one per wave
@@ -65,12 +76,15 @@ def make_mtrem_panel(
     (400, 6)
     """
     check_number("n_responses", n_responses, 1, whole=True)
+    check_number("order", order, 1, MAX_ORDER, whole=True)
+    check_choice("link", link, tuple(LINKS))
+    check_flag("share_baseline", share_baseline)
     rng = generator(n_subjects, n_waves, random_state)
 
     def by_response(name: str, value: Any) -> Array:
         return _one_each(name, value, n_responses, "response")
 
-    gamma = _one_each("transition_coef", transition_coef, n_waves - 1, "wave after the first")
+    gamma = _by_wave_and_lag(transition_coef, n_waves - 1, int(order))
     sigma = _one_each("sigma", sigma, n_waves, "wave")
     check_number("sigma", sigma.min(), 0)
     x = rng.random((n_subjects, 1))
@@ -78,15 +92,28 @@ def make_mtrem_panel(
     later = by_response("intercept", intercept) + by_response("coef", coef) * x
     weights = by_response("baseline_loadings", baseline_loadings), by_response("loadings", loadings)
 
-    y = np.empty((n_subjects, n_waves, n_responses), dtype=int)
-    for t in range(n_waves):
-        probit, spread = first, sigma[t] * weights[t > 0]
-        if t:
-            delta = exact(later, first if t == 1 else later, np.full(later.shape, gamma[t - 1]))
-            probit = delta + gamma[t - 1] * y[:, t - 1]
-        noise = spread * rng.standard_normal((n_subjects, 1)) + rng.standard_normal((n_subjects, n_responses))
-        y[:, t] = np.sqrt(1 + spread**2) * probit + noise > 0
+    if share_baseline:
+        first, weights = later, (weights[1], weights[1])
+
+    y, history = np.empty((n_subjects, n_waves, n_responses), dtype=int), np.zeros(later.size, dtype=np.intp)
+    marginal, gamma = np.array([first.ravel(), *[later.ravel()] * (n_waves - 1)]), np.insert(gamma, 0, 0.0, axis=0)
+    gamma = np.broadcast_to(gamma[:, :, None], (*gamma.shape, later.size))
+    for t, step in enumerate(forward(LINKS[link], marginal, gamma, np.zeros((n_waves, 1)))):
+        predictor, spread = step.given[history, np.arange(later.size)] + step.beyond, sigma[t] * weights[t > 0]
+        centre = LINKS[link].centre(predictor.reshape(later.shape), spread, int(min(40 + 10 * max(spread**2), 1000)))
+        effect = spread * rng.standard_normal((n_subjects, 1))
+        noise = rng.standard_normal(later.shape) if link == "probit" else rng.logistic(size=later.shape)
+        y[:, t] = centre.value + (effect + noise) > 0
+        history = (2 * history + y[:, t].ravel()) % len(step.given)
     return long_frame({"x": x} | {f"y{j + 1}": y[:, :, j] for j in range(n_responses)}, missed, rng)
+
+
+def _by_wave_and_lag(value: Any, n_later: int, order: int) -> Array:
+    if np.shape(value) == (n_later, order):
+        return np.array([_one_each("transition_coef", row, order, "lag") for row in value]).reshape(n_later, order)
+    if order == 1:
+        return _one_each("transition_coef", value, n_later, "wave after the first")[:, None]
+    return np.tile(_one_each("transition_coef", value, order, "lag"), (n_later, 1))
 
 
 def _one_each(name: str, value: Any, size: int, noun: str) -> Array:

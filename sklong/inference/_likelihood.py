@@ -18,7 +18,9 @@ from sklong.inference._delta import warn_unconverged
 def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
     """Compare two nested fits by maximum likelihood, given in either order.
 
-    Where the smaller model puts a variance at 0 or a correlation at 1, the p-value is conservative.
+    Where the smaller model puts a variance at 0 or a correlation at 1, the p-value is conservative. Two orders of
+    MTREM on a panel with gaps are compared by the likelihoods in which each gap restarts the history, since only those
+    are nested; the statistic is then not twice the difference in ``loglik_``.
 
     Parameters
     ----------
@@ -52,7 +54,16 @@ def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
             f"{large.name} on {large.estimator.n_rows_:,}. Fit both to the same rows and outcomes; with "
             'missing="drop", first drop the rows that either would.'
         )
-    statistic, df = 2 * (large.estimator.loglik_ - small.estimator.loglik_), more["n_free"] - less["n_free"]
+    if small.link != large.link:
+        raise ValueError(
+            f"The models are not nested: their links are {small.link} and {large.link}. Compare their aic_."
+        )
+    orders = [model.state.get("order", 1) for model in (small, large)]
+    if orders[0] > orders[1]:
+        raise ValueError("The models are not nested: the one with fewer parameters has the higher order.")
+    key = "unbroken_loglik" if orders[0] < orders[1] else ""
+    logliks = [model.state.get(key, model.estimator.loglik_) for model in (small, large)]
+    statistic, df = 2 * (logliks[1] - logliks[0]), more["n_free"] - less["n_free"]
     if not df or statistic < -1e-3:
         cause = "the larger has the lower likelihood" if df else "they have the same number of parameters"
         raise ValueError(f"The models are not nested: {cause}. Compare their aic_ or bic_.")
@@ -92,5 +103,6 @@ def _parts(model: Model) -> dict[str, list[Any]]:
     return {
         "baseline_formula": columns[MAIN],
         "corr": structures,
+        "first wave": [] if model.state.get("share_baseline") else ["share_baseline=False"],
         "constraint": [model.state.get("constraint")],
     } | columns

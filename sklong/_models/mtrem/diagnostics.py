@@ -9,16 +9,16 @@ from sklong._data.panel import MAIN, Panel, warn_uneven
 from sklong._engine.basis import Basis
 from sklong._engine.blocks import Blocks
 from sklong._messages import count, listing, show
-from sklong._models.mtrem.blocks import BASELINE, TRANSITION, PanelBlock, codings
-from sklong._models.mtrem.equations import MAX_GAMMA, MAX_SD
+from sklong._models.mtrem.blocks import TRANSITION, PanelBlock, codings, inherits_baseline
 from sklong._models.mtrem.estimates import Dependence, flat_directions
 from sklong._models.mtrem.fit import StageFit, nodes_needed
+from sklong._models.mtrem.form import BETA, BETA_STAR, Form, Name
+from sklong._models.mtrem.labels import transition_names
 from sklong._notes import note, warn
 from sklong.exceptions import CorrelationWarning, DataWarning, InferenceWarning
 
 MAX_WAVE_PARAMETERS = 400
 MAX_RESPONSES = 50
-STAGES = ("the baseline model", "the follow-up model")
 
 
 def check_size(panel: Panel) -> None:
@@ -27,10 +27,10 @@ def check_size(panel: Panel) -> None:
         raise ValueError(f"y has {k:,} responses; the limit is {MAX_RESPONSES}. Fit fewer at a time.")
 
 
-def check_panel(panel: Panel, blocks: Blocks, waves: Array, pool_waves: bool) -> None:
+def check_panel(panel: Panel, blocks: Blocks, waves: Array, pool_waves: bool, order: int) -> None:
     """Refuse or warn of panels that the model does not suit."""
     names, grid, n_waves = panel.responses, panel.schema["grid"], len(waves)
-    size = (n_waves - 1) * (len(panel.columns[TRANSITION].terms) + 1)
+    size = (n_waves - 1) * (order * len(panel.columns[TRANSITION].terms) + 1)
     if size > MAX_WAVE_PARAMETERS and not pool_waves:
         raise ValueError(
             f"Time {grid['name']!r} has {n_waves:,} waves, which makes {size:,} transition coefficients and sigmas; "
@@ -44,6 +44,12 @@ def check_panel(panel: Panel, blocks: Blocks, waves: Array, pool_waves: bool) ->
             DataWarning,
         )
         return
+    if order > (most := waves[-1] - waves[0]):
+        warn(
+            f"order={order} needs {order + 1} waves, but there are {most + 1}, so the model has order {most}. Set "
+            f"order={most}.",
+            DataWarning,
+        )
     cure = "Set pool_waves=False" if pool_waves else "Read each wave's coefficient as that of its own step"
     consequence = f"{listing(names)} depend on the previous wave however long ago it was."
     warn_uneven(panel, f"{consequence} {cure}, or keep evenly spaced waves.")
@@ -53,7 +59,7 @@ def check_panel(panel: Panel, blocks: Blocks, waves: Array, pool_waves: bool) ->
 def _outcome_counts(block: PanelBlock, first_wave: int) -> tuple[Array, Array]:
     """By response and outcome: the cells at the first wave and after it, and those after a 0 and after a 1."""
     outcome, later = block.y[:, None] == np.arange(2)[:, None], block.wave > first_wave
-    after = block.previous[:, :, None] == np.arange(2)
+    after = block.earlier[0][:, :, None] == np.arange(2)
     return outcome @ np.column_stack([~later, later]).astype(float), outcome @ after.astype(float)
 
 
@@ -76,50 +82,58 @@ def _check_responses(panel: Panel, counts: Array, moves: Array) -> None:
                 )
 
 
-def inherits_baseline(panel: Panel, n_groups: int) -> bool:
-    """Whether the baseline model takes what terms it can from that of the later waves."""
-    return codings(panel)[0] != BASELINE and n_groups > 1
-
-
-def report_left_out(panel: Panel, bases: list[Basis], waves: list[str]) -> Array:
-    """Say which coefficients are left out, and return the positions of the terms that make up the baseline model."""
-    terms, kept = panel.columns[codings(panel)[0]].terms, bases[0].kept
-    inherited = inherits_baseline(panel, len(waves))
-    if not inherited:
+def report_baseline(panel: Panel, form: Form, bases: dict[Name, Basis]) -> Array:
+    """Say which terms the baseline model leaves out, and return the positions of those that make it up."""
+    if form.shared:
+        return np.zeros(0, dtype=np.intp)
+    terms, kept = panel.columns[codings(panel)[0]].terms, bases[BETA_STAR].kept
+    if not inherits_baseline(panel, form):
         warn_collinear(terms, kept, " at the first wave")
-    elif not kept.all():
-        gone = [term for term, keep in zip(terms, kept, strict=True) if not keep]
+        return np.arange(len(terms))
+    if gone := [term for term, keep in zip(terms, kept, strict=True) if not keep]:
         note(f"The baseline model omits what is constant or collinear at the first wave: {listing(gone, 10)}.")
-    if len(waves) > 1:
-        warn_collinear(panel.columns[MAIN].terms, bases[1].kept, " after the first wave")
-        later = list(zip(waves[1:], bases[2:], strict=True))
-        if empty := [wave for wave, basis in later if not basis.rank and len(basis.kept)]:
-            warn(
-                f"No transition of {listing(panel.responses)} can be estimated into {listing(empty)}: that needs "
-                "subjects seen one wave earlier in each of the two states. The coefficient is 0, with no standard "
-                "error. Check subject= and time=, or set pool_waves=True.",
-                DataWarning,
-            )
-        names = [f"{wave}: {term}" for wave, basis in later if basis.rank for term in panel.columns[TRANSITION].terms]
-        used = np.array([keep for _, basis in later if basis.rank for keep in basis.kept], dtype=bool)
-        warn_collinear(names, used, " of transition_formula")
-    return np.flatnonzero(kept) if inherited else np.arange(len(terms))
+    return np.flatnonzero(kept)
+
+
+def report_later(panel: Panel, form: Form, bases: dict[Name, Basis], waves: list[str], marginal_terms: Array) -> None:
+    """Say which marginal and transition coefficients are left out."""
+    if len(waves) == 1:
+        return
+    terms = np.array(panel.columns[MAIN].terms, dtype=object)
+    if len(gone := np.delete(terms, marginal_terms)):
+        note(
+            f"The first wave has its own model, so the marginal one has no {listing(gone)}. Where it compares waves, "
+            "the default reference is the second."
+        )
+    warn_collinear(list(terms[marginal_terms]), bases[BETA].kept, "" if form.shared else " after the first wave")
+    later = [(prefix, bases[name]) for name, prefix in transition_names(form, waves).items()]
+    if empty := [wave for wave, basis in later if not basis.rank and len(basis.kept)]:
+        warn(
+            f"No transition of {listing(panel.responses)} can be estimated into {listing(empty)}: that needs subjects "
+            f"seen {'one wave' if form.order == 1 else 'that many waves'} earlier in each of the two states. The "
+            "coefficient is 0, with no standard error. Check subject= and time=, or set pool_waves=True.",
+            DataWarning,
+        )
+    names = [f"{wave}: {term}" for wave, basis in later if basis.rank for term in panel.columns[TRANSITION].terms]
+    used = np.array([keep for _, basis in later if basis.rank for keep in basis.kept], dtype=bool)
+    warn_collinear(names, used, " of transition_formula")
 
 
 def check_fits(
     fits: list[StageFit], parts: list[Dependence], limited: list[int], responses: list[str], waves: list[str]
 ) -> None:
-    """Report on both stages. `limited` has the groups of waves whose γ is at its limit."""
+    """Report on the stages. `limited` has the groups of waves whose γ is at its limit."""
     if limited:
+        stage = fits[-1].stage
         warn(
-            f"Separation in {STAGES[1]}: at {listing(np.array(waves)[limited])} the previous outcome all but "
-            f"determines some of {listing(responses)}. Its effect was held near ±{MAX_GAMMA:g}, and has no standard "
+            f"Separation in {stage.name}: at {listing(np.array(waves)[limited])} an earlier outcome all but determines "
+            f"some of {listing(responses)}. Its effect was held near ±{stage.link.max_gamma:g}, and has no standard "
             "error. Set l2 above 0 or pool_waves=True, simplify transition_formula, or use TransitionClassifier.",
             ConvergenceWarning,
         )
-    for fit, part, groups, what in zip(fits, parts, (waves[:1], waves[1:]), STAGES, strict=False):
-        _check_fit(fit, what)
-        _report_dependence(fit, part, responses, groups, what)
+    for fit, part in zip(fits, parts, strict=True):
+        _check_fit(fit, fit.stage.name)
+        _report_dependence(fit, part, responses, [waves[group] for group in fit.stage.groups], fit.stage.name)
 
 
 def _check_fit(fit: StageFit, what: str) -> None:
@@ -130,7 +144,7 @@ def _check_fit(fit: StageFit, what: str) -> None:
             "two responses are never seen together. Read only the coefficients, or fit fewer responses.",
             CorrelationWarning,
         )
-    if nodes_needed(fit.stage.sds(fit.solution.params)) > fit.stage.n_nodes and fit.linked.any():
+    if nodes_needed(fit.stage, fit.solution.params) > fit.stage.n_nodes and fit.linked.any():
         warn(
             f"The responses are so closely tied in {what} that {count(fit.stage.n_nodes, 'quadrature node')} may be "
             "too few. Raise n_nodes and compare, or leave out responses that nearly repeat others.",
@@ -165,8 +179,9 @@ def _report_dependence(fit: StageFit, part: Dependence, responses: list[str], wa
     if part.limited.any():
         warn(
             f"At {listing(groups[part.limited.any(axis=1)])} the random effect all but determines "
-            f"{listing(names[part.limited.any(axis=0)])}, so loading × sigma was held near {MAX_SD:g}, and what "
-            "depends on that limit has no standard error. The responses nearly repeat each other, or are too weakly "
-            "related or too few to place the loadings. Fit fewer responses, add subjects, or pool sparse waves.",
+            f"{listing(names[part.limited.any(axis=0)])}, so loading × sigma was held near "
+            f"{fit.stage.link.max_sd:g}, and what depends on that limit has no standard error. The responses nearly "
+            "repeat each other, or are too weakly related or too few to place the loadings. Fit fewer responses, add "
+            "subjects, or pool sparse waves.",
             CorrelationWarning,
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
@@ -16,35 +17,60 @@ from sklong._engine.layout import Layout, Part
 from sklong._engine.solver import Scoring, Solution, join
 from sklong._linalg import inverse_root
 from sklong._messages import count
-from sklong._models.mtrem.equations import MAX_SD, MTREM, MTREMBlock, Stage
+from sklong._models.mtrem.equations import FirstOrder
 from sklong._models.mtrem.fit import Settings, StageFit, refine
+from sklong._models.mtrem.form import BETA, BETA_STAR, Form, Name
+from sklong._models.mtrem.general import General
 from sklong._models.mtrem.labels import COEFFICIENTS, LOADINGS
+from sklong._models.mtrem.links import LINKS
+from sklong._models.mtrem.stage import MTREM, MTREMBlock, Stage
 from sklong._notes import warn
 from sklong.exceptions import InferenceWarning
 
 NIL = 1e-4  # a smaller λσ is a latent correlation below 1e-8, and counts as 0
 
 
-def stages_of(layout: Layout, constraint: str, n_nodes: int, penalised: list[Basis] | None) -> list[Stage]:
-    """The baseline and, unless there is a single wave, the later waves. Parts are named (kind, group of waves)."""
-    at = {name: np.arange(layout.size)[layout[name]] for name in layout.parts}
-    groups, stages = [group for kind, group in at if kind == "sigma"], []
-    for later, members in enumerate(filter(None, (groups[:1], groups[1:]))):
-        shared = {"baseline": at["baseline", 0], "loading": at[LOADINGS[later], later]}
-        positions = {"sigma": np.array([at["sigma", group] for group in members])}
+def stages_of(layout: Layout, form: Form, bases: dict[Name, Basis], n_nodes: int) -> list[Stage]:
+    """The baseline and the later waves, or one stage for all."""
+    at, stages = {name: np.arange(layout.size)[layout[name]] for name in layout.parts}, list[Stage]()
+    for groups in form.stages:
+        later = int(groups[-1] > 0)
+        loadings, sigmas = at[LOADINGS[later], later], np.array([at["sigma", group] for group in groups])
+        common: dict[str, Any] = {
+            "groups": groups,
+            "link": LINKS[form.link],
+            "n_nodes": n_nodes,
+            "loadings": loadings,
+            "sigmas": sigmas[:, 0],
+            "own": layout.pack({name: 1 for name in at if name[1] in groups}) > 0,
+            "ridges": tuple(
+                (at[name], basis.ridge, groups.index(name[1]) if name[0] == "transition" else None)
+                for name, basis in bases.items()
+                if name[1] in groups and basis.ridge.any()
+            ),
+        }
+        if later and form.general:
+            first = layout[BETA if form.shared else BETA_STAR]
+            stages.append(General(**common, first_beta=first, beta=layout[BETA], alpha=_to_alpha(layout, form)))
+            continue
+        alike, positions = {"baseline": at[BETA_STAR], "loading": loadings}, {"sigma": sigmas}
         if later:
-            shared["marginal"], width = at["marginal", 1], len(layout.parts["transition", 1].labels)
-            padded = [np.r_[at["transition", group], np.full(width, -1)][:width] for group in members]
-            positions["transition"] = np.array(padded)
-        positions |= {name: np.tile(values, (len(members), 1)) for name, values in shared.items()}
-        own = layout.pack({name: 1 for name in at if name[1] in members}) > 0
-        ridges = tuple(
-            (at[kind, group], basis.ridge, group - 1 if kind == "transition" else None)
-            for (kind, group), basis in zip(at, penalised or (), strict=False)
-            if group in members
-        )
-        stages.append(Stage(bool(later), constraint, n_nodes, positions, own, ridges))
+            alike["marginal"], width = at[BETA], len(layout.parts[form.transitions[0]].labels)
+            positions["transition"] = np.array(
+                [np.r_[at[name], np.full(width, -1)][:width] for name in form.transitions]
+            )
+        positions |= {name: np.tile(values, (len(groups), 1)) for name, values in alike.items()}
+        stages.append(FirstOrder(**common, constraint=form.constraint, positions=positions))
     return stages
+
+
+def _to_alpha(layout: Layout, form: Form) -> Array:
+    """The map from the working coefficients to α, as (group, lag, term, coefficient)."""
+    last = form.transitions[-1]
+    out = np.zeros((len(form.waves), last[2], len(layout.parts[last].labels), layout[last].stop))
+    for name in form.transitions:
+        out[name[1], name[2] - 1, :, layout[name]] = layout.parts[name].back
+    return out
 
 
 @dataclass(frozen=True)
@@ -79,11 +105,11 @@ class Dependence:
 
 def dependence(fit: StageFit) -> Dependence:
     stage, sds = fit.stage, np.abs(fit.stage.sds(fit.solution.params))
-    nil, limited = sds.max(axis=1) < NIL, sds > MAX_SD
+    nil, limited = sds.max(axis=1) < NIL, sds > stage.link.max_sd
     bound, anchor = limited.any(axis=1), int(np.argmax(sds.max(axis=0) >= NIL))
     # Two large λσ at a wave are its σ running away, which leaves the other waves to place the loadings. One alone is a
     # loading running away, and then every number of the stage depends on the limit.
-    placed = (~bound & ~nil).any() and ((sds[bound] > MAX_SD / 2).sum(axis=1) > 1).all()
+    placed = (~bound & ~nil).any() and ((sds[bound] > stage.link.max_sd / 2).sum(axis=1) > 1).all()
     estimated = np.zeros(len(stage.own), dtype=bool)
     estimated[stage.loadings], estimated[stage.sigmas] = fit.linked & (fit.linked.sum() > 2), ~nil & ~bound
     estimated[stage.loadings[anchor]] = False
@@ -96,7 +122,7 @@ def limited_groups(blocks: Blocks, fit: StageFit) -> list[int]:
 
 
 def _limited(block: MTREMBlock, stage: Stage, params: Array) -> tuple[list[int]]:
-    return ([int(group) + 1 for group, _, _ in stage.beyond_limit(block, params)],)
+    return ([group for group, *_ in stage.beyond_limit(block, params)],)
 
 
 def _reported(working: Layout, parts: list[Dependence], params: Array) -> Array:
@@ -108,7 +134,7 @@ def _reported(working: Layout, parts: list[Dependence], params: Array) -> Array:
 def _layout(working: Layout, found: list[Dependence], limited: list[int], params: Array) -> Layout:
     """Every λ and σ becomes one part, linearised at the estimate, since each depends on the anchor's λ."""
     parts = {name: part for name, part in working.parts.items() if name[0] in COEFFICIENTS}
-    for name in [("transition", group) for group in limited]:
+    for name in [name for name in parts if name[0] == "transition" and name[1] in limited]:
         parts[name] = replace(parts[name], kept=np.zeros_like(parts[name].kept))
     first = next(name for name in working.parts if name not in parts)
     at, rows = slice(working[first].start, None), slice(working.reported[first].start, None)
@@ -139,14 +165,14 @@ def _interior(fit: StageFit, part: Dependence) -> Solution:
 
 def stack(
     fits: list[StageFit], parts: list[Dependence], limited: list[int], working: Layout, blocks: Blocks, how: Settings
-) -> tuple[Fit, float]:
-    """Both stages as one set of estimating equations, and their log-likelihood."""
-    params, loglik, cross = fits[-1].solution.params, 0.0, None
+) -> tuple[Fit, list[float]]:
+    """The stages as one set of estimating equations, and the log-likelihood of each."""
+    params, logliks, cross = fits[-1].solution.params, [], None
     for fit in fits:
         # The solver last looked at the likelihood one step, no longer than tol, before the estimate.
         found = fit.solution.scoring.detail if how.tol <= 1e-7 else evaluate(fit.stage, blocks, params)
-        loglik += found.objective + blocks.total(fit.stage.penalty, params)[0]
-        if fit.stage.later:
+        logliks.append(found.objective + blocks.total(fit.stage.penalty, params)[0])
+        if fit.stage.groups[0]:
             cross = found.information * np.outer(fit.stage.own, ~fit.stage.own)
     # Each stage's solution spans all the parameters, so the copies that `join` lays end to end are added up.
     joined, add = join(list(map(_interior, fits, parts))), np.tile(np.eye(len(params)), len(fits))
@@ -160,7 +186,19 @@ def stack(
         n_coefficients=max(fit.solution.free.shape[1] for fit in fits),
         refit=partial(_refit, fits, parts, working, blocks, how),
     )
-    return stacked, loglik
+    return stacked, logliks
+
+
+def unbroken_loglik(fit: StageFit, blocks: Blocks, how: Settings) -> float | None:
+    """The stage's maximum when each gap restarts the history, as it does at order 1. None if that changes nothing.
+
+    Only these likelihoods are nested across orders: otherwise a higher order sees past a gap even where its own γ is 0.
+    """
+    stage = fit.stage
+    if not isinstance(stage, General) or stage.alpha.shape[1] == 1 or not blocks.total(stage.has_gaps)[0]:
+        return None
+    again, found = refine(replace(stage, unbroken=True), blocks, fit.solution, replace(how, tol=max(how.tol, 1e-6)))
+    return float(found.scoring.objective + blocks.total(again.penalty, found.params)[0])
 
 
 def _refit(
@@ -175,7 +213,11 @@ def _refit(
 
 def covariance_of(fit: Fit, fits: list[StageFit], units: Units, cov_type: str) -> Covariance:
     """Where the likelihood is flat, the huge model-based variance is added."""
-    if cov_type == "model":
+    if cov_type == "model" and units.weight is not None and np.ptp(units.weight) > 1e-12:
+        warn('Model-based standard errors do not allow for sampling weights. Use cov_type="robust".', InferenceWarning)
+    if cov_type == "model" and fits[0].stage.later:  # one likelihood, maximised at once
+        found = replace(estimate_covariance(fit, units, "model"), description="model-based (observed information)")
+    elif cov_type == "model":
         found = _empirical_covariance(fit, [each.stage for each in fits], units)
     else:
         found = estimate_covariance(fit, units, cov_type)
@@ -197,8 +239,6 @@ def _empirical_covariance(fit: Fit, stages: list[Stage], units: Units) -> Covari
     Under the model the later scores have mean zero given the baseline, so the two stages' scores are uncorrelated.
     """
     description, free = "model-based (empirical information)", fit.solution.free
-    if units.weight is not None and np.ptp(units.weight) > 1e-12:
-        warn('Model-based standard errors do not allow for sampling weights. Use cov_type="robust".', InferenceWarning)
     (products,) = fit.blocks.total(_score_products, stages, fit.params)
     root = free @ inverse_root(free.T @ fit.solution.scoring.information @ free)
     if units.count <= fit.rank or np.linalg.eigvalsh(root.T @ products @ root).min(initial=1.0) < 1e-8:

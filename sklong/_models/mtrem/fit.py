@@ -15,8 +15,8 @@ from sklong._engine.blocks import Blocks
 from sklong._engine.equations import evaluate
 from sklong._engine.solver import Report, Scoring, Solution, solve, unsolved
 from sklong._linalg import positive_definite
-from sklong._models.mtrem.equations import MAX_SD, MTREMBlock, Stage
 from sklong._models.mtrem.numerics import probit_terms
+from sklong._models.mtrem.stage import MTREMBlock, Stage
 
 MAX_NODES = 1000
 LARGE = 5000  # with this many rows, rough fits that only supply a start save more time than they cost
@@ -40,9 +40,9 @@ class StageFit:
     identified: bool = True  # the pairs of responses that are seen together determine the loadings
 
 
-def nodes_needed(sds: Array) -> float:
-    """The error of Gauss-Hermite quadrature falls like exp(−2 · nodes / (1 + Σⱼ λⱼ²σ²))."""
-    return 4 * (1 + (sds**2).sum(axis=1).max())
+def nodes_needed(stage: Stage, params: Array) -> float:
+    """The error of Gauss-Hermite quadrature falls like exp(−2 · nodes / (1 + Σⱼ λⱼ²σ²)), with σ in probits."""
+    return 4 * (1 + ((stage.sds(params) / stage.link.unit) ** 2).sum(axis=1).max())
 
 
 def _maximise(stage: Stage, blocks: Blocks, after: Solution, settings: Settings) -> Solution:
@@ -50,7 +50,7 @@ def _maximise(stage: Stage, blocks: Blocks, after: Solution, settings: Settings)
     start, axes = after.params, np.linalg.qr(after.free)[0]
 
     def equations(params: Array) -> Scoring | None:
-        if np.abs(stage.sds(params)).max() > MAX_SD + 1:  # the penalty would reject it anyway
+        if np.abs(stage.sds(params)).max() > 1.2 * stage.link.max_sd:  # the penalty would reject it anyway
             return None
         with np.errstate(all="ignore"):
             found = evaluate(stage, blocks, params)
@@ -76,7 +76,7 @@ def _residual_products(block: MTREMBlock, stage: Stage, params: Array) -> tuple[
     out = np.zeros((2, len(stage.sigmas), k, k))
     for waves, weight in stage.waves(block) if k > 1 else ():
         with np.errstate(all="ignore"):
-            probit = stage.probit(waves, params)[0]
+            probit = stage.predictor(waves, params) / stage.link.unit
         residual = probit_terms(waves.sign, probit)[1]
         variance = -residual * probit_terms(-waves.sign, probit)[1]
         out[:, list(waves.groups)] += [waves.by_group(v[None] * weight, v[None]) for v in (residual, variance)]
@@ -100,7 +100,7 @@ def _starts(stage: Stage, params: Array, score: Array, information: Array, linke
         choices.append((share / np.sqrt(1 - share**2), np.ones(paired.sum())))
     starts = [params.copy() for _ in choices]
     for start, (loadings, sigmas) in zip(starts, choices, strict=True):
-        start[stage.loadings[linked]], start[stage.sigmas[paired]] = loadings, sigmas
+        start[stage.loadings[linked]], start[stage.sigmas[paired]] = loadings, sigmas * stage.link.unit
     return starts
 
 
@@ -117,9 +117,10 @@ def _seen_loadings(together: Array, loadings: Array) -> tuple[Array, bool]:
 
 def _rough(stage: Stage, blocks: Blocks, start: Solution, settings: Settings) -> Solution:
     """A better start, from few nodes. If that fit meets trouble, the start as it was."""
-    n_nodes = int(0.75 * nodes_needed(stage.sds(start.params))) + 1
+    n_nodes = int(0.75 * nodes_needed(stage, start.params)) + 1
     found = _maximise(replace(stage, n_nodes=n_nodes), blocks, start, replace(settings, max_iter=8, tol=ROUGH_TOL))
-    fine = found.converged and found.free.shape == start.free.shape and np.abs(stage.sds(found.params)).max() < 2
+    modest = np.abs(stage.sds(found.params)).max() < 2 * stage.link.unit
+    fine = found.converged and found.free.shape == start.free.shape and modest
     return replace(start, params=found.params) if fine else start
 
 
@@ -128,7 +129,7 @@ def refine(stage: Stage, blocks: Blocks, solution: Solution, settings: Settings)
     solved = False
     while True:
         enough = stage.n_nodes
-        while enough < min(nodes_needed(stage.sds(solution.params)), MAX_NODES):
+        while enough < min(nodes_needed(stage, solution.params), MAX_NODES):
             enough = min(2 * enough, MAX_NODES)
         if solved and enough == stage.n_nodes:
             return stage, solution

@@ -6,8 +6,8 @@ import numpy as np
 
 from sklong._arrays import Array
 from sklong._engine.batching import slices
+from sklong._models.mtrem.links import Link, Probit, useful_nodes
 from sklong._models.mtrem.numerics import log_cdf
-from sklong._structures.quadrature import normal_nodes
 
 _POINTS = 2**15  # cells times nodes at a time, to stay in the processor's cache
 
@@ -16,62 +16,77 @@ class Integral(NamedTuple):
     """A weighted log-likelihood. First derivatives are (response, row), and second ones (response, response, row)."""
 
     loglik: float
-    by_probit: Array
+    by_predictor: Array
     by_sd: Array
-    probits: Array
-    mixed: Array  # by a probit and then by an sd
+    predictors: Array
+    mixed: Array  # by a predictor and then by an sd
     sds: Array
 
 
-def _posterior_moments(sign: Array, centre: Array, sd: Array, n_nodes: int) -> tuple[Array, Array, Array]:
-    """By Gauss-Hermite quadrature, (28): each row's log-likelihood, E(uⱼ zʳ) and, for j ≠ l, E(uⱼ uₗ zʳ).
+def _probit_cells(x: Array) -> tuple[Array, Array]:
+    """log Φ(x), and √(2π) times its derivative, which overwrites x."""
+    value = log_cdf(x)
+    x *= x
+    x *= -0.5
+    x -= value
+    return value, np.exp(x, out=x)
+
+
+def _logit_cells(x: Array) -> tuple[Array, Array]:
+    """log expit(x) and its derivative."""
+    tail = np.exp(-np.abs(x))
+    return np.minimum(x, 0) - np.log(1 + tail), np.where(x > 0, tail, 1.0) / (1 + tail)
+
+
+def _posterior_moments(link: Link, sign: Array, centre: Array, sd: Array, n_nodes: int) -> tuple[Array, Array, Array]:
+    """By Gauss-Hermite quadrature, (28): each row's log-likelihood, E(uⱼ zʳ), and E(uⱼ uₗ zʳ) with uⱼ' added if j = l.
 
     uⱼ is the derivative of a cell's log-probability by its predictor, centre + sd · z. The power r is the first axis.
     """
-    nodes, weights = normal_nodes(n_nodes)
-    nodes, weights = nodes[weights > 1e-18], weights[weights > 1e-18]
-    (k, n), powers = sign.shape, nodes ** np.arange(4)[:, None]
+    (nodes, weights), probit = useful_nodes(n_nodes), isinstance(link, Probit)
+    (k, n), powers, own = sign.shape, nodes ** np.arange(4)[:, None], np.arange(len(sign))
     loglik, single, pairs = np.empty(n), np.empty((k, 4, n)), np.zeros((k, k, 3, n))
-    centre, sd = sign * centre, sign * sd
+    signed_centre, signed_sd = sign * centre, sign * sd
     for at in slices(n, max(_POINTS // (k * len(nodes)), 64)):
-        ratio = sd[:, None, at] * nodes[:, None]
-        ratio += centre[:, None, at]
-        value = log_cdf(ratio)
-        ratio *= ratio
-        ratio *= -0.5
-        ratio -= value
-        np.exp(ratio, out=ratio)  # √(2π) times the inverse Mills ratio
+        x = signed_sd[:, None, at] * nodes[:, None]
+        x += signed_centre[:, None, at]
+        value, slope = _probit_cells(x) if probit else _logit_cells(x)
         posterior = value.sum(axis=0) + np.log(weights)[:, None]
         peak = posterior.max(axis=0)
         posterior = np.exp(posterior - peak)
         total = posterior.sum(axis=0)
         loglik[at] = peak + np.log(total)
-        weighted = np.multiply(ratio, posterior / total, out=value)
+        weighted = np.multiply(slope, posterior / total, out=value)
         single[:, :, at] = powers @ weighted
         for j in range(1, k):
-            pairs[j, :j, :, at] = pairs[:j, j, :, at] = powers[:3] @ (weighted[j] * ratio[:j])
-    factor = sign / np.sqrt(2 * np.pi)
+            pairs[j, :j, :, at] = pairs[:j, j, :, at] = powers[:3] @ (weighted[j] * slope[:j])
+        if not probit:
+            pairs[own, own, :, at] = powers[:3] @ (weighted * (2 * slope - 1))
+    factor = sign / (np.sqrt(2 * np.pi) if probit else 1.0)
     loglik += np.log(2) * (sign == 0).sum(axis=0)  # an empty cell was given the probability ½
-    return loglik, single.transpose(1, 0, 2) * factor, pairs.transpose(2, 0, 1, 3) * (factor[:, None] * factor)
+    single, pairs = single.transpose(1, 0, 2) * factor, pairs.transpose(2, 0, 1, 3) * (factor[:, None] * factor)
+    if probit:  # u' + u² is −u times the predictor
+        pairs[:, own, own] = -(centre * single[:3] + sd * single[1:])
+    return loglik, single, pairs
 
 
-def integrate(sign: Array, probit: Array, sd: Array, weight: Array, n_nodes: int) -> Integral:
-    """For cells, as (response, row), whose event has the probability Φ(Δ* + sd · z)."""
-    scale, own = np.sqrt(1 + sd**2), np.arange(len(sign))
-    centre = scale * probit  # Δ*, (17) and (19)
-    loglik, single, pairs = _posterior_moments(sign, centre, sd, n_nodes)
-    # Louis's identity gives the derivatives by Δ* and sd. For the probit, u' + u² is −u times the predictor.
-    pairs[:, own, own] = -(centre * single[:3] + sd * single[1:])
+def integrate(link: Link, sign: Array, predictor: Array, sd: Array, weight: Array, n_nodes: int) -> Integral:
+    """For cells, as (response, row), whose event has the probability F(Δ* + sd · z)."""
+    centre, own = link.centre(predictor, sd, n_nodes), np.arange(len(sign))
+    loglik, single, pairs = _posterior_moments(link, sign, centre.value, sd, n_nodes)
+    # Louis's identity gives the derivatives by Δ* and sd.
     by_centre, by_sd = single[:2]
     centres = (pairs[0] - by_centre[:, None] * by_centre) * weight
     cross = (pairs[1] - by_centre[:, None] * by_sd) * weight
     sds = (pairs[2] - by_sd[:, None] * by_sd) * weight
 
-    by_centre, slope = by_centre * weight, probit * sd / scale  # the slope of Δ* in sd
+    by_centre, scale, slope = by_centre * weight, centre.by_predictor, centre.by_sd
     mixed = cross + centres * slope
     sds += slope[:, None] * mixed + cross.transpose(1, 0, 2) * slope
-    sds[own, own] += probit / (scale * scale * scale) * by_centre
+    sds[own, own] += centre.sds * by_centre
     mixed *= scale[:, None]
-    mixed[own, own] += sd / scale * by_centre
-    probits = centres * (scale[:, None] * scale)
-    return Integral(float(weight @ loglik), scale * by_centre, by_sd * weight + slope * by_centre, probits, mixed, sds)
+    mixed[own, own] += centre.mixed * by_centre
+    predictors = centres * (scale[:, None] * scale)
+    predictors[own, own] += centre.predictors * by_centre
+    by_sd = by_sd * weight + slope * by_centre
+    return Integral(float(weight @ loglik), scale * by_centre, by_sd, predictors, mixed, sds)

@@ -8,9 +8,10 @@ from sklong._data.panel import Panel
 from sklong._engine.basis import Basis
 from sklong._engine.layout import Layout, Part
 from sklong._models.mtrem.blocks import codings
+from sklong._models.mtrem.form import BETA, BETA_STAR, Form, Name
+from sklong._models.mtrem.links import LOGIT_PER_PROBIT
 from sklong._results.table import exponentiated, tidy
 
-LOGIT_PER_PROBIT = 15 / 16 * np.pi / np.sqrt(3)  # Johnson, Kotz and Balakrishnan's constant, 1.700437
 COEFFICIENTS, LOADINGS = ("baseline", "marginal", "transition"), ("baseline_loading", "loading")
 
 
@@ -21,23 +22,32 @@ def wave_names(panel: Panel, waves: Array, pooled: bool) -> list[str]:
     return [names[0], "later waves"] if pooled and len(waves) > 1 else names
 
 
-def working_layout(panel: Panel, bases: list[Basis], waves: list[str], baseline_terms: Array) -> Layout:
-    """Parts are named (kind, group of waves). The baseline is group 0, and what all later waves share goes with 1."""
+def transition_names(form: Form, waves: list[str]) -> dict[Name, str]:
+    """What the terms of each α begin with."""
+    return {name: waves[name[1]] + (f", lag {name[2]}" if form.order > 1 else "") for name in form.transitions}
+
+
+def working_layout(
+    panel: Panel, form: Form, bases: dict[Name, Basis], waves: list[str], baseline_terms: Array, marginal_terms: Array
+) -> Layout:
+    """The coefficients, then the loadings and the sigmas."""
     first, marginal, transition = (panel.columns[name].terms for name in codings(panel))
-    base, labels = bases[0], [("baseline", first[at]) for at in baseline_terms]
-    null = base.null if len(labels) == len(first) else None
-    parts = {("baseline", 0): Part(labels, base.back[baseline_terms], base.kept[baseline_terms], null)}
-    if len(waves) > 1:
-        parts["marginal", 1] = Part.of([("marginal", term) for term in marginal], bases[1])
-    for group, (wave, basis) in enumerate(zip(waves[1:], bases[2:], strict=True), 1):
-        parts["transition", group] = Part.of([("transition", f"{wave}: {term}") for term in transition], basis)
-    for group, kind in enumerate(LOADINGS[: len(waves)]):
-        parts[kind, group] = Part.plain([(kind, name) for name in panel.responses])
+    parts: dict[Name, Part] = {}
+    if BETA_STAR in bases:
+        base, labels = bases[BETA_STAR], [("baseline", first[at]) for at in baseline_terms]
+        null = base.null if len(labels) == len(first) else None
+        parts[BETA_STAR] = Part(labels, base.back[baseline_terms], base.kept[baseline_terms], null)
+    if BETA in bases:
+        parts[BETA] = Part.of([("marginal", marginal[at]) for at in marginal_terms], bases[BETA])
+    for name, prefix in transition_names(form, waves).items():
+        parts[name] = Part.of([("transition", f"{prefix}: {term}") for term in transition], bases[name])
+    for later in (int(groups[-1] > 0) for groups in form.stages):
+        parts[LOADINGS[later], later] = Part.plain([(LOADINGS[later], name) for name in panel.responses])
     return Layout(parts | {("sigma", group): Part.plain([("sigma", wave)]) for group, wave in enumerate(waves)})
 
 
 def summary_table(
-    params: pd.Series, errors: pd.Series, level: float, df: float | None, odds: bool
+    params: pd.Series, errors: pd.Series, level: float, df: float | None, odds: bool, link: str, order: int
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table, and the notes on how to read it."""
     part = params.index.get_level_values("part")
@@ -49,17 +59,28 @@ def summary_table(
     ends = share[["conf_low", "conf_high"]].clip(0, 1)
     table.loc[rows, ["statistic", "p_value"]] = share[["statistic", "p_value"]].to_numpy()
     table.loc[table.index[rows], ["conf_low", "conf_high"]] = np.sqrt((ends / (1 - ends)).to_numpy())
+    probit, lagged = (
+        link == "probit",
+        "an earlier wave (lag 1 is the previous one)" if order > 1 else "the previous wave",
+    )
+    first = "marginal: population-averaged {} coefficients, at every wave."
+    if "baseline" in part:
+        first = "baseline and marginal: population-averaged {} coefficients, at the first wave and after it."
     notes = [
-        "baseline and marginal: population-averaged probit coefficients, at the first wave and after it. transition: "
-        "what an event at the previous wave adds to the probit.",
+        f"{first.format(link)} transition: what an event at {lagged} adds to the {link}.",
         "Loadings are tested against 1. sigma has a delta-method standard error; its test against 0 and its interval "
-        "are those of the latent correlation, sigma² / (1 + sigma²).",
+        f"are those of {'the latent correlation, ' if probit else ''}sigma² / (1 + sigma²).",
     ]
     if odds:
-        table = exponentiated(table, part.isin(COEFFICIENTS), LOGIT_PER_PROBIT)
+        table = exponentiated(table, part.isin(COEFFICIENTS), LOGIT_PER_PROBIT if probit else 1.0)
+        meaning = "odds ratios (odds, for a baseline or marginal intercept)"
+        if probit:
+            meaning = (
+                f"approximate {meaning}: exp({LOGIT_PER_PROBIT:.4f} × the probit coefficient). They are too near 1 for "
+                "rare or very common events"
+            )
         notes.append(
-            f"Baseline, marginal and transition rows are approximate odds ratios (odds, for a baseline or marginal "
-            f"intercept): exp({LOGIT_PER_PROBIT:.4f} × the probit coefficient). They are too near 1 for rare or very "
-            "common events. Their standard errors are on the log scale. Loadings and sigma are unchanged."
+            f"Baseline, marginal and transition rows are {meaning}. Their standard errors are on the log scale. "
+            "Loadings and sigma are unchanged."
         )
     return table, notes

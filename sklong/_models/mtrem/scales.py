@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from sklong._models.mtrem.labels import COEFFICIENTS, LOADINGS, LOGIT_PER_PROBIT
+from sklong._models.mtrem.labels import COEFFICIENTS, LOADINGS
+from sklong._models.mtrem.links import LOGIT_PER_PROBIT
 from sklong._protocol import Scales
 
 

@@ -41,7 +41,7 @@ def test_scores_and_hessians_agree_with_numerical_derivatives(constraint, pooled
     for stage in found.equations.stages:
         at = np.random.default_rng(0).normal(0, 0.5, len(found.params))
         if beyond:
-            at[stage.loadings] = at[stage.sigmas] = at[found.layout["transition", 1]] = 2.5
+            at[stage.loadings] = at[stage.sigmas] = at[found.layout["transition", 1, 1]] = 2.5
         here = evaluate(stage, found.blocks, at)
         assert (found.blocks.total(stage.penalty, at)[0] > 0) == beyond
 
