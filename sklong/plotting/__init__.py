@@ -5,6 +5,7 @@ from sklong.plotting._curves import CalibrationCurvesDisplay, RocCurvesDisplay
 from sklong.plotting._folds import FoldsDisplay
 from sklong.plotting._intervals import CoefficientsDisplay, ComparisonDisplay
 from sklong.plotting._moments import MomentTestsDisplay
+from sklong.plotting._probabilities import ProbabilitiesDisplay, StayersDisplay
 from sklong.plotting._states import OccupancyDisplay, TransitionsDisplay
 from sklong.plotting._trajectories import TrajectoriesDisplay
 
@@ -16,7 +17,9 @@ __all__ = [
     "FoldsDisplay",
     "MomentTestsDisplay",
     "OccupancyDisplay",
+    "ProbabilitiesDisplay",
     "RocCurvesDisplay",
+    "StayersDisplay",
     "TrajectoriesDisplay",
     "TransitionsDisplay",
 ]

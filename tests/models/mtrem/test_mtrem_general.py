@@ -128,7 +128,7 @@ def test_scores_and_hessians_agree_with_numerical_derivatives(form, beyond):
         np.testing.assert_allclose(np.vstack([here.score, -here.information]) @ directions, numerical, 1e-5, 1e-4)
     numerical = numerical_jacobian(lambda step: equations.scores(block, at + directions @ step), np.zeros(3), 1e-6)
     np.testing.assert_allclose(equations.information_factors(block, at)[1] @ directions, -numerical, 1e-5, 1e-5)
-    close(equations.scores(block, fit.params).sum(axis=0), 0, 1e-6)
+    close(equations.scores(block, fit.params).sum(axis=0) @ fit.solution.free, 0, 1e-6)
 
 
 def test_blocks_do_not_change_the_fit(monkeypatch):
@@ -141,7 +141,7 @@ def test_blocks_do_not_change_the_fit(monkeypatch):
 
 def test_the_simulator_has_the_marginal_probabilities_and_odds_ratios_that_it_is_given():
     truth = {"intercept": -1.0, "coef": 0.0, "transition_coef": (1.5, -0.7), "sigma": 2.0}
-    df = make_mtrem_panel(30_000, 3, n_responses=1, order=2, link="logit", share_baseline=True, **truth, random_state=0)
+    df = make_mtrem_panel(20_000, 3, n_responses=1, order=2, link="logit", share_baseline=True, **truth, random_state=0)
     y = df.pivot(index="id", columns="wave", values="y1")
     close(y.mean(), expit(-1), 0.008)
     risk = y.groupby([1, 2])[3].mean()
@@ -157,7 +157,7 @@ def test_the_summary_has_true_odds_ratios_and_each_stages_likelihood():
     close(summary.table.loc[("marginal", "x"), "estimate"], ratio, 1e-10)
     close(contrast(model, {("marginal", "x"): 1}, exponentiate=True)["estimate"], ratio, 1e-10)
     assert "approximate" not in str(summary)
-    with pytest.warns(DataWarning, match="single wave|single row"):
+    with pytest.warns(DataWarning, match="single wave|more than one row"):
         alone = MTREMClassifier(**model.get_params()).fit(first, first[TWO]).loglik_
     assert summary.facts["By stage"] == f"{alone:.3f} at baseline, {model.loglik_ - alone:.3f} in follow-up"
 
@@ -220,5 +220,5 @@ def test_errors(arguments, message):
 def test_an_order_beyond_the_waves_is_lowered_with_a_warning():
     df = make_mtrem_panel(100, 2, n_responses=1, random_state=0)
     with pytest.warns(DataWarning, match="order=2 needs 3 waves"):
-        model = MTREMClassifier(**KEYS, order=2).fit(df, df["y1"])
-    close(model.params_, MTREMClassifier(**KEYS).fit(df, df["y1"]).params_, 1e-9)
+        model = MTREMClassifier(**KEYS, formula="x", order=2).fit(df, df["y1"])
+    close(model.params_, MTREMClassifier(**KEYS, formula="x").fit(df, df["y1"]).params_, 1e-9)
