@@ -78,10 +78,14 @@ def trial_design(outcome, corr, n_clusters, seed):
     return GEE[outcome](**KEYS, cluster="clinic", formula="arm + wave", corr=corr), df, y, {"arm": 0.5}
 
 
-def gee_design(outcome, n_subjects, seed):
-    family = outcome.replace("binary", "binomial")
+def gee_covers(family, n_subjects, names, seed):
+    """By cov_type and slope. An interval that is not given does not cover."""
     df = make_correlated_panel(n_subjects, 5, family=family, corr="ar1", alpha=0.6, missed=0.1, random_state=seed)
-    return GEE[outcome](**KEYS, formula="x1 + x2", corr="exchangeable"), df, df["y"], {"x1": 0.5, "x2": -0.5}
+    y, cls = df.pop("y"), GEEClassifier if family == "binomial" else GEERegressor
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tables = [cls(**KEYS, corr="exchangeable", cov_type=name).fit(df, y).summary().table[1:] for name in names]
+    return [(table["conf_low"] <= [0.5, -0.5]) & (table["conf_high"] >= [0.5, -0.5]) for table in tables]
 
 
 def ordinal_design(n_subjects, seed):
@@ -118,8 +122,8 @@ def _trials(structures):
     show("Coverage in percent (mean width) for a treatment given to clusters", rows)
 
 
-def _panels(designs, sizes=(20, 50)):
-    rows = [{"Model": name, "Subjects": n} | measure(design, n) for name, design in designs.items() for n in sizes]
+def _panels(designs):
+    rows = [{"Model": name, "Subjects": n} | measure(design, n) for name, design in designs.items() for n in (20, 50)]
     show("The lowest coverage among the slopes, in percent (their mean width)", rows)
 
 
@@ -132,7 +136,13 @@ def nested():
 
 
 def subjects():
-    _panels({f"GEE, {outcome}": partial(gee_design, outcome) for outcome in GEE}, (10, 20))
+    rows, names = [], ["robust", "model", "kauermann_carroll", "fay_graubard", "mancl_derouen", "jackknife"]
+    for family in ("binomial", "gaussian"):
+        for n, runs in ((10, 2000), (20, 2000), (50, 1000), (200, 500)):
+            shares = np.mean([gee_covers(family, n, names, seed) for seed in range(runs)], axis=0)
+            cells = [f"{within:.3f} / {between:.3f}" for within, between in shares]
+            rows.append({"family": family, "subjects": n, "runs": runs} | dict(zip(names, cells, strict=True)))
+    show("Coverage for a time-varying / a time-constant covariate: 5 waves, true ar1, exchangeable fitted", rows)
 
 
 def ordinal():
