@@ -29,9 +29,10 @@ def split_by_cluster(codes: Array, ids: Array, series: pd.Series) -> tuple[Array
 
 def match_pairs(known: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
     """Each new subject's position among the `known`, or -1. Both are given as their clusters' ids and their own."""
-    old_key, new_key, found = 0, 0, np.ones(len(new[0]), dtype=bool)
+    old_key, new_key = np.zeros(len(known[0]), dtype=np.int64), np.zeros(len(new[0]), dtype=np.int64)
+    found = np.ones(len(new_key), dtype=bool)
     for before, now in zip(known, new, strict=True):
         (old_codes, old_ids), (new_codes, new_ids) = pd.factorize(before), pd.factorize(now)
         at = match_ids(old_ids, new_ids)[new_codes]
         old_key, new_key, found = old_key * len(old_ids) + old_codes, new_key * len(old_ids) + at, found & (at >= 0)
-    return np.where(found, pd.Index(np.asarray(old_key)).get_indexer(pd.Index(np.asarray(new_key))), -1)
+    return np.where(found, pd.Index(old_key).get_indexer(pd.Index(new_key)), -1)

@@ -100,7 +100,8 @@ def column(frame: pd.DataFrame, label: Hashable) -> pd.Series:
         return frame[label]
     if not has(frame, label):
         raise ValueError(absent(frame, label, f"{show(label)}, which the model was fitted with,"))
-    return containers.without_arrow_types(pd.Series(frame.index.get_level_values(label), index=frame.index, name=label))
+    level: Any = label
+    return containers.without_arrow_types(pd.Series(frame.index.get_level_values(level), index=frame.index, name=label))
 
 
 def as_column(values: Any, frame: pd.DataFrame, name: str) -> pd.Series:

@@ -78,7 +78,7 @@ def make_correlated_panel(
     else:
         from scipy.stats import poisson
 
-        columns["y"] = poisson.ppf(special.ndtr(noise), mean).astype(int)
+        columns["y"] = np.asarray(poisson.ppf(special.ndtr(noise), mean), int)
     return long_frame(columns, missed, rng)
 
 

@@ -107,4 +107,6 @@ def make_gmm_panel(
 def _discrete(eta: Array, quantile: Array, family: str) -> Array:
     from scipy.stats import poisson
 
-    return (quantile > special.expit(-eta) if family == "binomial" else poisson.ppf(quantile, np.exp(eta))).astype(int)
+    return np.asarray(
+        quantile > special.expit(-eta) if family == "binomial" else poisson.ppf(quantile, np.exp(eta)), int
+    )

@@ -9,7 +9,6 @@ import pandas as pd
 
 from sklong._arrays import Array, sum_by
 from sklong._data import values
-from sklong._data.coding import is_factor
 from sklong._data.frames import as_column, as_frame, column, has, locate, with_column
 from sklong._data.new_rows import conform
 from sklong._data.weights import read_weights
@@ -21,6 +20,7 @@ from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
 from sklong.inference._delta import delta, delta_df, outcome_names, predicted, read_rows
 from sklong.inference._estimable import unexplained
+from sklong.inference._grid import is_discrete, listed
 
 Effect = Callable[[Array], Array]  # from parameters to (groups, outcomes)
 
@@ -80,12 +80,12 @@ def marginal_effects(
     """
     check_choice("kind", kind, ("difference", "ratio", "mean"))
     (model, rows), (frame, named) = model_view(estimator, X), as_frame(X)
-    by = [locate(frame, named, key, "by") for key in _listed(by)]
+    by = [locate(frame, named, key, "by") for key in listed(by)]
     panel = read_rows(model, rows, groups, time)
     used = np.zeros(len(frame), dtype=bool)
     used[panel.rows] = True
     cell, cells = _cells(frame, by, used)
-    weight = _weights(model, rows, frame, sample_weight)[used]
+    weight = averaging_weights(model, rows, frame, sample_weight)[used]
     with np.errstate(invalid="ignore"):
         share = weight / np.bincount(cell, weight)[cell]
     setting = _Setting(estimator, X, groups, time, used, cell, share, len(cells))
@@ -100,7 +100,7 @@ def marginal_effects(
         candidates = _covariates(model, frame, transformed=rows is not X)
         wanted = {label: None for label in candidates if rows is X or setting.reads(column(frame, label))}
     else:
-        given = variables if isinstance(variables, Mapping) else dict.fromkeys(_listed(variables))
+        given = variables if isinstance(variables, Mapping) else dict.fromkeys(listed(variables))
         wanted = {locate(frame, named, key, "variables"): chosen for key, chosen in given.items()}
     labels: list[tuple[Any, ...]] = []
     estimates, errors, dfs = [], [], []
@@ -162,8 +162,8 @@ def _effects(
 ) -> Iterator[tuple[str, Effect]]:
     label = series.name
     advice = f"Give values to compare, as in variables={{{label!r}: [a, b]}}."
-    levels = values.distinct(series) if chosen is None else _listed(chosen)
-    discrete = not values.is_numeric(series) or any(is_factor(c, label) for c in model.schema["codings"].values())
+    levels = values.distinct(series) if chosen is None else listed(chosen)
+    discrete = is_discrete(model, series)
     if chosen is None and not discrete and len(levels) > 2:
         if kind != "difference":
             raise ValueError(f"{show(label)} is continuous, so kind={kind!r} has no values to set it to. {advice}")
@@ -205,10 +205,6 @@ def _constant(series: pd.Series, value: Any) -> Any:
     return value
 
 
-def _listed(names: Any) -> list[Any]:
-    return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
-
-
 def _covariates(model: Model, frame: pd.DataFrame, transformed: bool) -> list[Hashable]:
     """The columns that vary and that the model reads; before a transformer, all but the keys."""
     schema = model.schema
@@ -229,7 +225,7 @@ def _cells(frame: pd.DataFrame, by: list[Hashable], used: Array) -> tuple[Array,
     return cell, list(keys.iloc[np.unique(cell, return_index=True)[1]].itertuples(index=False, name=None))
 
 
-def _weights(model: Model, rows: Any, frame: pd.DataFrame, sample_weight: Any) -> Array:
+def averaging_weights(model: Model, rows: Any, frame: pd.DataFrame, sample_weight: Any) -> Array:
     weight = np.ones(len(frame))
     if sample_weight is not None:
         weight = read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")

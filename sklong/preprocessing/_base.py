@@ -18,6 +18,7 @@ from sklong._storage import Stored
 
 class TableTransformer(Stored, TransformerMixin, BaseEstimator):
     columns: Any
+    _columns: list[Hashable]
 
     def _read_training(self, X: Any, keys: dict[str, Any]) -> tuple[pd.DataFrame, list[Hashable]]:
         """X as a frame, and the columns to work on: by default all but the keys."""
@@ -27,7 +28,7 @@ class TableTransformer(Stored, TransformerMixin, BaseEstimator):
         if self._named and all(isinstance(label, str) for label in self._columns):
             self.feature_names_in_ = np.array(self._columns, dtype=object)
         taken = [locate(frame, self._named, key, role) for role, key in keys.items() if key is not None]
-        chosen = [label for label in frame.columns if label not in taken]
+        chosen: list[Hashable] = [label for label in frame.columns if label not in taken]
         if self.columns is not None:
             wanted = [self.columns] if isinstance(self.columns, str | int) else self.columns
             chosen = [locate(frame, self._named, key, "columns") for key in wanted]

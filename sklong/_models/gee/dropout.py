@@ -50,7 +50,7 @@ def fit_weighting(panel: Panel, dropout: Any, weight: Array | None) -> Weighting
     residual = (stays - chance) * (1.0 if sampling is None else sampling)
     scores = sum_by(owner, x @ fit.solution.free * residual[:, None], panel.n_subjects)
 
-    logs = np.zeros(len(found.subject))
+    logs: Array = np.zeros(len(found.subject))
     logs[found.at_risk] = -np.log(np.abs(1 - stays - chance))
     if dropout.level == "subject":
         logs = np.bincount(found.subject, logs)[found.subject]
