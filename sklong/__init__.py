@@ -2,6 +2,8 @@
 
 from sklong._data.design import SurveyDesign
 from sklong._data.dropout import Dropout
+from sklong._description.describe import describe_panel
+from sklong._description.report import PanelDescription
 from sklong._dichotomized import DichotomizedClassifier
 from sklong._models.gee.estimator import GEEClassifier, GEERegressor
 from sklong._models.gmm.estimator import GMMClassifier, GMMRegressor
@@ -25,10 +27,12 @@ __all__ = [
     "LogitNormalBinomial",
     "MTREMClassifier",
     "OrdinalGEEClassifier",
+    "PanelDescription",
     "QLSBinomial",
     "QLSClassifier",
     "QLSRegressor",
     "Summary",
     "SurveyDesign",
     "TransitionClassifier",
+    "describe_panel",
 ]

@@ -342,7 +342,11 @@ class PanelEstimator(Stored, BaseEstimator):
         table, notes = self._table(level, exponentiate)
         law = "normal" if report["df"] is None else f"t with {report['df']:g} degrees of freedom"
         facts = report["facts"] | {"Intervals": f"{100 * level:g}%, {law}"}
-        return Summary(report["title"], facts, table, notes + report["notes"])
+        summary = Summary(report["title"], facts, table, notes + report["notes"])
+        small = getattr(self, "_state", {}).get("corr") == "unstructured" and len(self.waves_) <= 8
+        if small and len(matrix := getattr(self, "working_correlation_", ())) == len(self.waves_):
+            summary._more = {"Correlation between waves": pd.DataFrame(matrix, self.waves_, self.waves_).round(3)}
+        return summary
 
     def _table(self, level: float, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:
         """The summary's table, and the notes on how to read it."""

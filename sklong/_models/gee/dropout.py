@@ -137,22 +137,34 @@ def _check_weights(panel: Panel, weighting: Weighting, max_weight: float | None)
             )
 
 
-def note_informative_dropout(panel: Panel, residual: Callable[[], Array]) -> None:
-    """Say so if many subjects leave, and those about to leave have unusual `residual`s, (rows, responses)."""
+def _last_before_leaving(panel: Panel) -> Array:
     last = panel.starts[1:] - 1
-    leaves = last[panel.wave[last] < panel.wave.max()]
+    return last[panel.wave[last] < panel.wave.max()]
+
+
+def depends_on_outcome(panel: Panel, residual: Callable[[], Array]) -> bool:
+    """Whether many subjects leave, and those about to leave have unusual `residual`s, (rows, responses)."""
+    leaves = _last_before_leaving(panel)
     if len(leaves) < max(10, 0.15 * panel.n_subjects) or not panel.schema["has_time"]:
-        return
-    if panel.n_waves > 2 * np.diff(panel.starts).max():  # times that subjects do not share
-        return
+        return False
+    if panel.wave.max() >= 2 * np.diff(panel.starts).max():  # times that subjects do not share
+        return False
     left = np.zeros(len(panel))
     left[leaves] = 1.0
     # The score test of a slope on the residual, among the rows of each wave.
-    values, sizes = np.column_stack([left, np.nan_to_num(residual())]), np.maximum(np.bincount(panel.wave), 1)
-    values -= (sum_by(panel.wave, values, len(sizes)) / sizes[:, None])[panel.wave]
+    values = np.column_stack([left, residual()])
+    known, size = ~np.isnan(values), int(panel.wave.max()) + 1
+    means = sum_by(panel.wave, np.nan_to_num(values), size) / np.maximum(sum_by(panel.wave, known, size), 1)
+    values = np.nan_to_num(values - means[panel.wave])
     products = np.add.reduceat(values[:, :1] * values[:, 1:], panel.starts[:-1])
-    if (products.sum(axis=0) ** 2 > 3.3**2 * (products**2).sum(axis=0)).any():
+    return bool((products.sum(axis=0) ** 2 > 3.3**2 * (products**2).sum(axis=0)).any())
+
+
+def note_informative_dropout(panel: Panel, residual: Callable[[], Array]) -> None:
+    """For an unweighted fit."""
+    if depends_on_outcome(panel, residual):
         note(
-            f"{len(leaves):,} of {count(panel.n_subjects, 'subject')} drop out, and leaving clearly depends on the "
-            "previous outcome, which biases this unweighted fit. Set dropout=Dropout(...), or use impute_panel."
+            f"{len(_last_before_leaving(panel)):,} of {count(panel.n_subjects, 'subject')} drop out, and leaving "
+            "clearly depends on the previous outcome, which biases this unweighted fit. Set dropout=Dropout(...), "
+            "or use impute_panel."
         )
