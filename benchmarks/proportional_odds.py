@@ -10,9 +10,9 @@ from sklong.datasets import make_survey_panel
 from sklong.inference import proportional_odds_test
 
 
-def size(runs=500):
+def size(runs=300):
     rows = []
-    for people, cov_type in ((50, "robust"), (50, "mancl_derouen"), (200, "robust")):
+    for people, cov_type in ((50, "robust"), (50, "mancl_derouen"), (300, "robust")):
         rejected = []
         for seed in range(runs):
             df = make_survey_panel(people, 4, n_categories=(4,), missed=0.1, random_state=seed)

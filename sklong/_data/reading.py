@@ -119,12 +119,12 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
             note(f"Left out {count(int(zero.sum()), 'row')} with weight 0.")
             usable = usable & ~zero
         if (model := spec.dependence or (spec.dropout and "dropout=")) and usable.any():
-            codes, *named_as = widest if spec.across_subjects else (subject, ids, "subject")
+            codes, unit_ids, unit = widest if spec.across_subjects else (subject, ids, "subject")
             if homes is not None and spec.members:
-                codes = homes.at_entry(np.flatnonzero(usable) if order is None else order[usable[order]])
-                named_as = [homes.ids, "household"]
+                rows = np.flatnonzero(usable) if order is None else order[usable[order]]
+                codes, unit_ids, unit = homes.at_entry(rows), homes.ids, "household"
             every = (each[usable] for each in (weight, *(survey.weights.T if isinstance(survey, Replicates) else ())))
-            require_subject_weights(every, codes[usable], named_as[0], named_as[1], model)
+            require_subject_weights(every, codes[usable], unit_ids, unit, model)
     if not usable.any():
         raise ValueError("No row is left once those with an empty value or weight 0 are left out. Check X and y.")
 

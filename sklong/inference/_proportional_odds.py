@@ -115,8 +115,8 @@ def _hypotheses(model: Model, fit: Fit) -> dict[tuple[str, str], Array]:
         for term, columns in [*coding["groups"].items(), (OVERALL, range(1, size))]:
             if kept := [at for at in columns if part.kept[at]]:
                 name = term if (model.responses[j], term) not in out else f"{term} (all terms)"
-                out[model.responses[j], name] = np.vstack(steps[:, kept])
-        overall += [np.vstack(steps[:, kept])] if kept else []
+                out[model.responses[j], name] = steps[:, kept].reshape(-1, len(everything))
+        overall += [steps[:, kept].reshape(-1, len(everything))] if kept else []
     if len(overall) > 1:
         out["all" if "all" not in model.responses else "all responses", OVERALL] = np.vstack(overall)
     return out

@@ -30,8 +30,8 @@ def correlations(ratio: float, margin: Margin, rows: Array) -> Array:
     half = np.einsum("ajn,jln->aln", margin.scores.take(s, axis=2), tables)
     out = np.zeros((n, length, d, length, d))
     out[who, later[pair], :, earlier[pair]] = np.einsum("aln,bln->nab", half, margin.scores.take(t, axis=2))
-    out = out.reshape(n, length * d, -1)
-    return out + out.transpose(0, 2, 1) + np.eye(length * d)
+    lower = out.reshape(n, length * d, -1)
+    return lower + lower.transpose(0, 2, 1) + np.eye(length * d)
 
 
 def repair(matrices: Array) -> Array:
