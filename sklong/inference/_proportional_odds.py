@@ -8,7 +8,7 @@ import pandas as pd
 from sklong._arrays import Array
 from sklong._base.checks import check_solution
 from sklong._base.units import units_of
-from sklong._covariance.estimate import estimate_covariance
+from sklong._covariance.estimate import FEW_UNITS, estimate_covariance
 from sklong._engine.equations import Fit
 from sklong._linalg import diagonal, inverse_root
 from sklong._messages import listing
@@ -23,7 +23,7 @@ from sklong.exceptions import InferenceWarning
 from sklong.inference._diagnostics import with_data
 
 OVERALL = "overall"
-UNITS_PER_DF = 10  # with fewer independent units for each degree of freedom, a robust Wald test rejects too often
+UNITS_PER_DF = 15  # with fewer independent units for each degree of freedom, a robust Wald test rejects too often
 
 
 def proportional_odds_test(
@@ -82,11 +82,13 @@ def proportional_odds_test(
         statistic = float(((root.T @ matrix @ params) ** 2).sum()) if valid else np.nan
         rows[label] = chi_square_test(statistic, len(matrix), covariance.df)
     table = pd.DataFrame(list(rows.values()), index=nested_index(list(rows), ["response", "term"]))
-    if (doubtful := (table["df"] * UNITS_PER_DF > units.count) | table["statistic"].isna()).any():
+    needed = np.maximum(table["df"] * UNITS_PER_DF, FEW_UNITS)
+    if (doubtful := (needed > units.count) | table["statistic"].isna()).any():
         warn(
             f"The {units.count:,} {units.name}s hold too little information for the test of "
             f"{listing([' in '.join(label[::-1]) for label in table.index[doubtful]])}, whose p-value is missing or "
-            "tends to be too small. Read the tests of single terms, or merge rare categories.",
+            "tends to be too small. Read the tests of single terms, merge rare categories, or fit with cov_type="
+            '"mancl_derouen".',
             InferenceWarning,
         )
     return table
