@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _NOTES: ContextVar[list[str] | None] = ContextVar("sklong_notes", default=None)
+_DEFERRED: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("sklong_deferred", default=None)
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -22,6 +23,17 @@ def recording() -> Iterator[list[str]]:
         _NOTES.reset(token)
 
 
+@contextmanager
+def deferring() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect the arguments of `warn` and give no warning, as on a worker, where the user would not see it."""
+    deferred: list[tuple[str, type[Warning]]] = []
+    token = _DEFERRED.set(deferred)
+    try:
+        yield deferred
+    finally:
+        _DEFERRED.reset(token)
+
+
 def note(message: str) -> None:
     """Add a line to the summary of the fit under way."""
     notes = _NOTES.get()
@@ -31,6 +43,9 @@ def note(message: str) -> None:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, and repeat the warning in the summary."""
+    if (deferred := _DEFERRED.get()) is not None:
+        deferred.append((message, category))
+        return
     note(message)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklong._arrays import Array
 from sklong._data.coding import INTERCEPT
 from sklong._data.panel import Panel
+from sklong._data.targets import MAX_CLASSES
 from sklong._engine.solver import Solution
 from sklong._linalg import diagonal
 from sklong._messages import count, listing
@@ -33,15 +34,19 @@ def warn_collinear(terms: Sequence[Any], kept: Array, where: str = "", null: Arr
 
 def refuse_identical(panel: Panel) -> None:
     """Refuse two binary responses of which one determines the other."""
-    names = panel.responses
-    for j, k in combinations(range(len(names)), 2):
-        difference = np.abs(panel.y[:, j] - panel.y[:, k])
-        difference = difference[~np.isnan(difference)]
-        if len(difference) > 1 and np.ptp(difference) == 0:
+    pairs = list(combinations(range(len(names := panel.responses)), 2))
+    for (j, k), counts in zip(pairs, panel.total(_differences, pairs) if pairs else (), strict=True):
+        if counts.sum() > 1 and np.count_nonzero(counts) == 1:
             raise ValueError(
-                f"The responses {names[j]!r} and {names[k]!r} are {'opposite' if difference[0] else 'identical'} in "
+                f"The responses {names[j]!r} and {names[k]!r} are {'opposite' if not counts[0] else 'identical'} in "
                 "every row, so their association is infinite. Leave one of them out of y."
             )
+
+
+def _differences(panel: Panel, pairs: list[tuple[int, int]]) -> tuple[Array, ...]:
+    """For each pair, the rows in which the codes differ by 0, 1, ..."""
+    gaps = (np.abs(panel.y[:, j] - panel.y[:, k]) for j, k in pairs)
+    return tuple(np.bincount(gap[~np.isnan(gap)].astype(np.intp), minlength=MAX_CLASSES) for gap in gaps)
 
 
 def check_solution(solution: Solution, back: Array, terms: Sequence[Any], what: str, cure: str = "") -> bool:

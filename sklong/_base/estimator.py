@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, TypedDict, TypeVar
@@ -16,17 +17,19 @@ from sklong._base.checks import check_solution
 from sklong._base.units import with_units
 from sklong._covariance.estimate import CORRECTIONS, Covariance, completed, estimate_covariance
 from sklong._covariance.units import Units
+from sklong._dask.panel import PartitionedPanel
 from sklong._data.dropout import check_dropout
+from sklong._data.frames import is_lazy
 from sklong._data.history import History, remember
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec, read_training
 from sklong._data.waves import planned_waves
-from sklong._engine.blocks import LocalBlocks
+from sklong._engine.blocks import Blocks, LocalBlocks
 from sklong._engine.equations import Fit
 from sklong._engine.threads import n_threads
 from sklong._messages import check_choice, check_flag, check_number, listing, show
-from sklong._notes import recording, warn
+from sklong._notes import note, recording, warn
 from sklong._protocol import QuasiLikelihood
 from sklong._results.summary import Summary
 from sklong._results.table import critical_value, exponentiated, nested_index, tidy
@@ -65,6 +68,7 @@ class PanelEstimator(Stored, BaseEstimator):
     _cov_types: ClassVar[tuple[str, ...]] = ()
     _takes_offset: ClassVar[bool] = False  # formulas may have offset() terms
     _keyed_marginal: ClassVar[bool] = False  # marginal predictions need subject and time
+    _on_dask: ClassVar[bool] = False  # `_fit` also serves a panel in partitions
     _no_conditional: ClassVar[str | None] = None  # why there are no conditional predictions
 
     subject: Any
@@ -117,11 +121,21 @@ class PanelEstimator(Stored, BaseEstimator):
         """The panel cut into the model's blocks. It may be one partition of many, so nothing is learned here."""
         raise NotImplementedError
 
+    def _cut(self, panel: Panel) -> list[Any]:
+        return with_units(self._blocks(panel), panel)
+
     def _local_blocks(self, panel: Panel) -> LocalBlocks:
-        return LocalBlocks(with_units(self._blocks(panel), panel), n_threads(getattr(self, "n_jobs", None)))
+        return LocalBlocks(self._cut(panel), n_threads(getattr(self, "n_jobs", None)))
+
+    def _all_blocks(self, panel: Panel) -> Blocks:
+        """The blocks, wherever the panel's rows are."""
+        return panel.blocks(copy(self)._cut) if isinstance(panel, PartitionedPanel) else self._local_blocks(panel)
+
+    def _amend(self, panel: Panel) -> None:
+        """Change a panel that has just been read, and its schema. On Dask it has only examples of the rows."""
 
     def _fit(self, panel: Panel) -> Fit | None:
-        """Solve the equations on `_local_blocks`, and call `_set_fit` and perhaps `_remember`."""
+        """Solve the equations on `_all_blocks`, and call `_set_fit` and perhaps `_remember`."""
         raise NotImplementedError
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
@@ -145,7 +159,7 @@ class PanelEstimator(Stored, BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array of shape (n_rows, n_columns)
-            One row per subject and wave, in any order. The GEE estimators also take a Dask DataFrame.
+            One row per subject and wave, in any order. The GEE and QLS estimators also take a Dask DataFrame.
         y : array-like of shape (n_rows,) or (n_rows, n_responses)
             Outcomes, matched to X by position.
         sample_weight : array-like of shape (n_rows,), optional
@@ -162,12 +176,18 @@ class PanelEstimator(Stored, BaseEstimator):
         return self
 
     def _fit_data(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> None:
-        self._fit_panel(self._read(X, y, sample_weight, groups, time))
+        if self._on_dask and is_lazy(X):
+            from sklong._dask.reading import read_partitioned
+
+            self._fit_panel(read_partitioned(self._spec(), self._amend, X, y, sample_weight, groups, time))
+        else:
+            self._fit_panel(self._read(X, y, sample_weight, groups, time))
 
     def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> Panel:
         spec = self._spec()  # a model of dropout needs one row per visit
         spec = spec if spec.dropout is None else replace(spec, repeats=False)
-        return read_training(spec, X, y, sample_weight, groups, time)
+        self._amend(panel := read_training(spec, X, y, sample_weight, groups, time))
+        return panel
 
     def _fit_panel(self, panel: Panel) -> Fit | None:
         self._set_schema(panel.schema, len(panel), panel.n_subjects)
@@ -281,6 +301,12 @@ class PanelEstimator(Stored, BaseEstimator):
             }
         return {"Categories": "; ".join(f"{n}: {listing(c, 12)}" for n, c in zip(names, classes, strict=True))}
 
+    def _keeps_history(self, panel: Panel) -> bool:
+        wanted = bool(getattr(self, "keep_history", False))
+        if wanted and not panel.in_memory:
+            note("A fit on Dask keeps no history: conditional predictions use only the rows passed to them.")
+        return wanted and panel.in_memory
+
     def _remember(self, panel: Panel, values: Array) -> None:
         if getattr(self, "keep_history", False):
             self._history = remember(panel, values)
@@ -291,6 +317,10 @@ class PanelEstimator(Stored, BaseEstimator):
         if observed is not None and self._no_conditional:
             raise ValueError(self._no_conditional)
         keyed = observed is not None or self._keyed_marginal
+        if self._on_dask and is_lazy(X):
+            from sklong._dask.predicting import lazy_outputs
+
+            return lazy_outputs(copy(self)._outputs, self._schema, keyed, X, observed, groups, time)
         panel = read_new(self._schema, X, keyed=keyed, observed=observed, groups=groups, time=time)
         if not len(panel):
             classes = self._schema["target"]["classes"]

@@ -1,6 +1,7 @@
 """The prediction methods of classifiers and regressors."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,14 +23,17 @@ ROUTED = {"observed": True, "groups": True, "time": True}
 
 def two_columns(event: Array) -> Array:
     """The probability of the event as the two columns of ``predict_proba``."""
+    if hasattr(event, "dask"):
+        return event[:, None] * np.array([-1.0, 1.0]) + np.array([1.0, 0.0])
     return np.column_stack([1 - event, event])
 
 
 def likeliest(probabilities: list[Array], classes: list[Array]) -> Array:
     """The most probable class, a column per response, and NaN where the probabilities are."""
-    first: Any = probabilities[0]
-    if hasattr(first, "map_blocks"):  # a Dask array, of one response
-        return first.map_blocks(lambda block: likeliest([block], classes), drop_axis=1, dtype=classes[0].dtype)
+    if hasattr(probabilities[0], "dask"):
+        from sklong._dask.predicting import by_rows
+
+        return by_rows(partial(likeliest, classes=classes), probabilities)
     columns = []
     for proba, known in zip(probabilities, classes, strict=True):
         labels, empty = known[np.argmax(proba, axis=1)], np.isnan(proba[:, 0])

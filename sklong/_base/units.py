@@ -21,12 +21,14 @@ def _grouping(panel: Panel) -> tuple[str, Array | None, int]:
     if panel.linked is not None:
         return LINKED, panel.linked, int(panel.linked.max()) + 1
     if panel.household is not None:
-        return "household", panel.household, int(panel.household.max()) + 1
+        return "household", panel.household, panel.n_households
     return "subject", None, panel.n_subjects
 
 
 def units_of(panel: Panel) -> Units:
     name, codes, count = _grouping(panel)
+    if not panel.in_memory:
+        return Units(name, count, len(panel), codes is not None, panel.survey)
 
     def of_rows() -> Array:
         return panel.subject if codes is None else codes[panel.subject]

@@ -1,16 +1,41 @@
 """One lazy value per partition."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, is_dataclass
 from functools import partial
 from typing import Any
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 from dask.base import get_scheduler
-from dask.task_spec import Task, TaskRef
+from dask.local import get_sync
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode, Task, TaskRef
 from dask.threaded import get as get_threaded
+
+from sklong._data.panel import Panel
+from sklong._engine.blocks import Block
+
+
+def cluster_client() -> Any:
+    """The ``distributed.Client`` in use, or None."""
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
+
+
+def memory_limit() -> float:
+    """The bytes that the workers have in all, or this machine if its threads do the work."""
+    if (client := cluster_client()) is not None:
+        workers = client.scheduler_info()["workers"].values()  # a large cluster lists only some
+        limits = [worker["memory_limit"] or np.inf for worker in workers]
+        return min(limits, default=0) * len(client.nthreads())
+    try:
+        from distributed.system import MEMORY_LIMIT
+    except ImportError:
+        return 0
+    return MEMORY_LIMIT if get_scheduler() in (None, get_sync, get_threaded) else 0
 
 
 @dataclass(frozen=True)
@@ -29,24 +54,29 @@ class Parts:
         }
         return cls(graph, list(frame.__dask_keys__()))
 
-    def map(self, function: Callable[..., Any], *args: Any, axes: int = 1) -> "Parts":
-        """``function(value, *args)`` for each value. Keys have as many `axes` as the array that they may become."""
-        name, task = f"sklong{function.__name__}-{uuid4().hex}", partial(_call, function, args)
+    def map(self, function: Callable[..., Any], *args: Any, each: Sequence[Any] = (), axes: int = 1) -> "Parts":
+        """``function(value, *args)`` for each value, with its own entry of `each` as a last argument.
+
+        Keys have as many `axes` as the array that they may become.
+        """
+        name = f"sklong{getattr(function, '__name__', '')}-{uuid4().hex}"
         keys = [(name, at, *[0] * (axes - 1)) for at in range(len(self.keys))]
-        return Parts(
-            self.graph | {new: Task(new, task, TaskRef(old)) for new, old in zip(keys, self.keys, strict=True)}, keys
-        )
+        tasks = {
+            new: Task(new, partial(_call, function, (*args, *each[at : at + 1])), TaskRef(old))
+            for at, (new, old) in enumerate(zip(keys, self.keys, strict=True))
+        }
+        return Parts(self.graph | tasks, keys)
 
     def compute(self) -> list[Any]:
         return list((get_scheduler() or get_threaded)(self.graph, self.keys))
 
-    def held(self) -> "Parts":
-        """Kept on a cluster's workers, which spill to disk. Without a cluster, each pass computes them again."""
-        client = getattr(get_scheduler(), "__self__", None)
-        if not hasattr(client, "scheduler_info"):
+    def held(self, fits: bool) -> "Parts":
+        """Kept on a cluster's workers, which spill to disk, or here if it `fits`. Otherwise each pass computes it."""
+        if (client := cluster_client()) is not None:
+            return Parts(dict(zip(self.keys, client.get(self.graph, self.keys, sync=False), strict=True)), self.keys)
+        if not fits:
             return self
-        futures = client.get(self.graph, self.keys, sync=False)  # type: ignore[union-attr]
-        return Parts(dict(zip(self.keys, futures, strict=True)), self.keys)
+        return Parts({key: DataNode(key, v) for key, v in zip(self.keys, self.compute(), strict=True)}, self.keys)
 
     def as_array(self, empty: Any) -> Any:
         """The values stacked lazily. `empty` is such a value with no rows."""
@@ -56,3 +86,20 @@ class Parts:
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], value: Any) -> Any:
     return function(value, *args)
+
+
+@sizeof.register((Block, Panel))
+def _size(value: Any) -> int:
+    """The bytes in a block's or panel's arrays, by which workers decide when to spill."""
+    total, seen, todo = 0, set(), [value]
+    while todo:
+        if id(item := todo.pop()) in seen:
+            continue
+        seen.add(id(item))
+        if isinstance(item, np.ndarray | pd.Index):
+            total += item.nbytes
+        elif isinstance(item, list | tuple):
+            todo += item
+        elif isinstance(item, dict) or is_dataclass(item):
+            todo += (item if isinstance(item, dict) else vars(item)).values()
+    return total

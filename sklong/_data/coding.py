@@ -113,7 +113,7 @@ def fit_coding(
         raise ValueError(f"Two terms would be named {repeated[repeated.duplicated()][0]!r}. Rename that column of X.")
     coding["commonest"], coding["unused"] = {}, {}
     for label in labels:
-        if known := levels[label] or _factor_levels(coding, label):
+        if known := levels_of(coding, label):
             series = column(frame, label)
             coding["commonest"][label] = known[
                 np.bincount(values.codes_in(series, known) + 2, minlength=3)[2:].argmax()
@@ -138,6 +138,11 @@ def _check_reference(coding: Coding, series: pd.Series, levels: list[Any]) -> No
             "pd.Categorical(..., categories=[...], ordered=True).",
             DataWarning,
         )
+
+
+def levels_of(coding: Coding, label: Hashable) -> list[Any] | None:
+    """A column's categories, its own or those that C() makes of it."""
+    return coding["levels"][label] or _factor_levels(coding, label)
 
 
 def _factor_levels(coding: Coding, label: Hashable) -> list[Any] | None:

@@ -1,20 +1,21 @@
 """The panel: usable rows as arrays, sorted by subject and time."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypedDict
+from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array, run_starts
 from sklong._covariance.survey import Clusters, Replicates
-from sklong._data.attendance import attendance, check_common_waves
+from sklong._data.attendance import Attendance, attendance, check_common_waves, combined
 from sklong._data.clusters import Membership
 from sklong._data.coding import Coding, Columns
 from sklong._data.targets import Target
 from sklong._data.waves import Grid, is_even, is_scheduled
+from sklong._engine.blocks import add_up
 from sklong._messages import count, listing, show
 from sklong._notes import warn
 from sklong.exceptions import DataWarning
@@ -70,8 +71,12 @@ class Attrition:
 
 @dataclass
 class Panel:
-    """Unless it says otherwise, each array has one entry per usable row, sorted by subject and then time."""
+    """Unless it says otherwise, each array has one entry per usable row, sorted by subject and then time.
 
+    A fit that is to run on Dask reads rows only through `collect` and `total`, since its panel may be in partitions.
+    """
+
+    in_memory: ClassVar[bool] = True
     schema: Schema
     index: pd.Index  # of all rows of X
     rows: Array  # positions in X
@@ -102,6 +107,23 @@ class Panel:
     @property
     def n_subjects(self) -> int:
         return len(self.ids)
+
+    @property
+    def n_households(self) -> int:
+        return 0 if self.household is None else int(self.household.max()) + 1
+
+    @cached_property
+    def shares_households(self) -> bool:
+        """Whether any two subjects of the whole sample do."""
+        return 0 < self.n_households < self.n_subjects
+
+    def collect(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """The results of ``function(part, *args)`` for the parts of whole subjects. In memory there is one."""
+        return [function(self, *args)]
+
+    def total(self, function: Callable[..., tuple[Any, ...]], *args: Any) -> tuple[Any, ...]:
+        """Add up, entry by entry, the tuples that `collect` gives."""
+        return add_up(self.collect(function, *args))
 
     @property
     def subject_index(self) -> pd.Index:
@@ -160,15 +182,15 @@ class Panel:
 
     def require_common_waves(self, model: str, most: int | None = None) -> None:
         """For a model that counts waves: refuse unshared times and more than `most` waves, and warn of stray times."""
-        gaps = np.diff(self.wave)[self.subject[1:] == self.subject[:-1]]
+        longest, steps, adjacent = self.total(_steps)
         self.warned_of_times = check_common_waves(
             self.schema["grid"],
-            int(np.diff(self.starts).max()),
-            int(np.count_nonzero(gaps)),
-            int((gaps == 1).sum()),
+            max(longest),
+            steps,
+            adjacent,
             model,
             most,
-            lambda: attendance(self.subject, self.wave),
+            lambda: combined(self.collect(_attendance)),
             self.schema.get("lagged", False),
         )
 
@@ -182,6 +204,15 @@ class Panel:
                 f"in fit ({listing(grid['labels'])}), so {model} has no estimate for it. Fit on data with that wave, "
                 'or use GEE with corr="markov", which takes any time.'
             )
+
+
+def _steps(panel: Panel) -> tuple[list[int], int, int]:
+    gaps = np.diff(panel.wave)[panel.subject[1:] == panel.subject[:-1]]
+    return [int(np.diff(panel.starts).max())], int(np.count_nonzero(gaps)), int((gaps == 1).sum())
+
+
+def _attendance(panel: Panel) -> Attendance:
+    return attendance(panel.subject, panel.wave)
 
 
 def warn_uneven(panel: Panel, consequence: str) -> None:

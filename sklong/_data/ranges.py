@@ -48,19 +48,25 @@ def proportions(panel: Panel, successes: Array) -> Array:
     return successes / trials
 
 
-def holds_successes(panel: Panel, y: Array) -> bool:
+def holds_successes(panel: Panel) -> bool:
     """Whether a binomial y with trials counts successes, as opposed to giving proportions."""
-    if y.max() > 1:
+    above_one, fractions, one_of_many = panel.total(_kinds_of_outcome)
+    if above_one:
         return True
-    if np.any(y % 1 > 0):
+    if fractions:
         return False
-    if np.any(panel.numbers["trials"][y == 1] > 1):
+    if one_of_many:
         warn(
             f"The response {panel.responses[0]!r} holds only 0 and 1, and is read as counts of successes. If these "
             "are proportions, multiply them by the trials.",
             DataWarning,
         )
     return True
+
+
+def _kinds_of_outcome(panel: Panel) -> tuple[int, ...]:
+    y = panel.y[:, 0]
+    return tuple(map(np.count_nonzero, (y > 1, y % 1 > 0, panel.numbers["trials"][y == 1] > 1)))
 
 
 def scored_proportions(schema: Schema, X: Any, y: Any) -> pd.Series:

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
-from sklong import GEEClassifier, GEERegressor, QLSClassifier
+from sklong import GEEClassifier, GEERegressor, GMMClassifier
 from sklong.inference import bootstrap
 from sklong.model_selection import compare
 from tests.cases import KEYS, panel, predictions
@@ -103,7 +103,7 @@ def test_parquet_files_with_their_own_categories_and_waves(tmp_path, client):
         (GEEClassifier(**KEYS), DF.assign(event=DF["event"].mask(DF.index == 400, 2)), "Only binary"),
         (GEEClassifier(**KEYS, formula="center(x1)"), DF, "learns from all the rows"),
         (GEEClassifier(**KEYS, formula="I(x1 - np.mean(x1))"), DF, "learns from all the rows"),
-        (QLSClassifier(**KEYS), DF, "GEEClassifier and GEERegressor take Dask"),
+        (GMMClassifier(**KEYS), DF, "takes no Dask collection"),
     ],
 )
 def test_faults_in_any_partition_are_refused(model, df, message):

@@ -62,7 +62,7 @@ class State(TypedDict):
 
 class MarginalEstimator(PanelEstimator):
     _cov_types = ("robust", "model", *CORRECTIONS)
-    _takes_offset = True
+    _takes_offset = _on_dask = True
     _method: ClassVar[str]
     _structures: ClassVar[tuple[str, ...]]
 
@@ -84,7 +84,10 @@ class MarginalEstimator(PanelEstimator):
         """How the working correlation is estimated; None for independence."""
         raise NotImplementedError
 
-    def _outcome(self, panel: Panel, learn: bool) -> Array:
+    def _learn_outcome(self, panel: Panel) -> None:
+        """Find what `_outcome` needs to know of all rows."""
+
+    def _outcome(self, panel: Panel) -> Array:
         """The response in panel order, checked, on the scale of the mean."""
         return panel.y[:, 0]
 
@@ -151,7 +154,7 @@ class MarginalEstimator(PanelEstimator):
         return restore(*self._state["correlation"])
 
     def _blocks(self, panel: Panel) -> list[MarginalBlock]:
-        corr, y = self._state["corr"], self._outcome(panel, learn=False)
+        corr, y = self._state["corr"], self._outcome(panel)
         times, offset, trials = panel.time if corr == "markov" else None, self._offset(panel), self._trials(panel)
         if self.dropout is not None:  # missed visits will have weight 0
             y = np.nan_to_num(y, nan=np.nanmean(y))
@@ -177,22 +180,24 @@ class MarginalEstimator(PanelEstimator):
 
     def _fit(self, panel: Panel) -> Fit:
         self._begin()
-        self._outcome(panel, learn=True)
+        self._learn_outcome(panel)
+        if self.dropout is not None:
+            self._outcome(panel)  # checked before the dropout model reads it
         if (corr := self._state["corr"]) in WAVE_LIMITS:
             panel.require_common_waves(f"corr={corr!r}", WAVE_LIMITS[corr])
         n_clusters = 0 if panel.cluster is None else len(panel.cluster.ids)
         estimator = self._correlation_estimator(panel.schema, panel.n_subjects, n_clusters)
         weighting, facts = weigh(self, panel)
-        blocks = self._local_blocks(panel if weighting is None else weighting.panel)
+        blocks = self._all_blocks(panel if weighting is None else weighting.panel)
         if weighting is None:
             fit = self._solve(blocks, estimator, units_of(panel), facts)
         else:
             blocks = _with_weights(blocks, weighting.panel.weight, weighting.weight)
             dropout = weighting.scores, reweigher(panel, self.dropout)
             fit = self._solve(blocks, self._under_dropout(estimator), units_of(panel), facts, dropout)
-        if getattr(self, "keep_history", False):
+        if getattr(self, "keep_history", False) and isinstance(blocks, LocalBlocks):
             blocks.blocks.clear()  # which makes room for the history
-        forecasts = estimator is not None and getattr(self, "keep_history", False)
+        forecasts = estimator is not None and self._keeps_history(panel)
         values = cache(lambda: self._row_values(panel, self._means(panel, self.params_.to_numpy())))
         if self.dropout is None:
             note_informative_dropout(panel, lambda: values().reshape(len(panel), -1)[:, :1])
@@ -323,18 +328,18 @@ class MarginalEstimator(PanelEstimator):
 
     def _residuals(self, panel: Panel) -> tuple[Array, Array]:
         mean = self._means(panel, self.params_.to_numpy())
-        return self._outcome(panel, learn=False) - mean, self._spread(panel, mean)
+        return self._outcome(panel) - mean, self._spread(panel, mean)
 
     def _quasi_likelihood(self, panel: Panel, fit: Fit) -> QuasiLikelihood:
         state, plain = self._state, evaluate(eq.GLM(self._mean_model()), fit.blocks, fit.params)
-        outcomes = panel.in_input_order(self._outcome(panel, learn=False)).tobytes()
+        outcomes = panel.in_input_order(self._outcome(panel)).tobytes()
         scale = self.scale or (None if state["family"] in ("gaussian", "gamma") else 1.0)
         basis = (state["family"], state["dispersion"], outcomes)
         return QuasiLikelihood(plain.objective or 0.0, plain.information, basis, scale)
 
     def _row_values(self, panel: Panel, mean: Array) -> Array:
         """What a forecast needs of an earlier row: its Pearson residual, and its mean if the correlation does."""
-        residual = (self._outcome(panel, learn=False) - mean) / self._spread(panel, mean)
+        residual = (self._outcome(panel) - mean) / self._spread(panel, mean)
         return np.column_stack([residual, mean]) if self._correlation().by_mean else residual
 
     def _conditional_means(self, panel: Panel) -> Array:

@@ -162,7 +162,7 @@ def depends_on_outcome(panel: Panel, residual: Callable[[], Array]) -> bool:
 
 def note_informative_dropout(panel: Panel, residual: Callable[[], Array]) -> None:
     """For an unweighted fit."""
-    if depends_on_outcome(panel, residual):
+    if panel.in_memory and depends_on_outcome(panel, residual):  # on Dask neither cure is at hand
         note(
             f"{len(_last_before_leaving(panel)):,} of {count(panel.n_subjects, 'subject')} drop out, and leaving "
             "clearly depends on the previous outcome, which biases this unweighted fit. Set dropout=Dropout(...), "

@@ -4,12 +4,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
 from sklong._data.design import SurveyDesign
 from sklong._data.dropout import Dropout
-from sklong._data.frames import is_lazy
 from sklong._data.panel import Schema
 from sklong._messages import check_number, listing, show
 from sklong._models.gee import base, outcomes
@@ -38,21 +36,6 @@ class _GEE(base.MarginalEstimator):
         if self.max_lag is not None:
             check_number("max_lag", self.max_lag, 1, whole=True)
         return "fixed" if np.ndim(self.corr) else super()._structure()
-
-    def _fit_data(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> None:
-        if not is_lazy(X):
-            return super()._fit_data(X, y, sample_weight, groups, time)
-        from sklong._models.gee import lazy
-
-        return lazy.fit(self, X, y, sample_weight, groups, time)
-
-    def _outputs(self, X: Any, observed: Any, groups: Any, time: Any) -> list[Array]:
-        if not is_lazy(X):
-            return super()._outputs(X, observed, groups, time)
-        from sklong._models.gee import lazy
-
-        check_is_fitted(self)
-        return [lazy.outputs(self, X, observed, groups, time)]
 
     def _correlation_estimator(
         self, schema: Schema, n_subjects: int, n_clusters: int = 0

@@ -54,10 +54,11 @@ class MarginalRegressor(PanelRegressor, MarginalEstimator):
                 raise ValueError('dispersion applies only to family="negative_binomial". To fix φ, use scale=.')
         return replace(spec, numbers={"offset": self.offset, "exposure": self.exposure, "trials": self.trials})
 
-    def _outcome(self, panel: Panel, learn: bool) -> Array:
+    def _learn_outcome(self, panel: Panel) -> None:
+        self._state["successes"] = self.trials is not None and ranges.holds_successes(panel)
+
+    def _outcome(self, panel: Panel) -> Array:
         y = panel.y[:, 0]
-        if learn and "trials" in panel.numbers:
-            self._state["successes"] = ranges.holds_successes(panel, y)
         if self._state["successes"]:
             return ranges.proportions(panel, y)
         ranges.check_family(panel, y, self._state["family"])

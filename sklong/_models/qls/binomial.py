@@ -170,16 +170,18 @@ class QLSBinomial(ProportionRegressor, QLS):
         check_choice("link", self.link, ("logit", "probit"))
         return "identity"
 
-    def _outcome(self, panel: Panel, learn: bool) -> Array:
+    def _learn_outcome(self, panel: Panel) -> None:
+        if n_extreme := sum(panel.collect(_count_extreme)):
+            note(
+                f"{count(n_extreme, 'row')} with no successes or no failures would have no {self.link}, so one "
+                "half (0.5) was added to both counts there."
+            )
+
+    def _outcome(self, panel: Panel) -> Array:
         successes = panel.y[:, 0]
         share, trials = ranges.proportions(panel, successes), panel.numbers["trials"]
         extreme = (share == 0) | (share == 1)
         link = self._report["link"] if hasattr(self, "_report") else self.link
-        if learn and extreme.any():
-            note(
-                f"{count(int(extreme.sum()), 'row')} with no successes or no failures would have no {link}, so one "
-                "half (0.5) was added to both counts there."
-            )
         return LINKS[link].link(np.where(extreme, (successes + 0.5) / (trials + 1), share))
 
     def _solve(self, *arguments: Any, **keywords: Any) -> Fit:
@@ -195,3 +197,7 @@ class QLSBinomial(ProportionRegressor, QLS):
 
     def _conditional(self, panel: Panel) -> list[Array]:
         return [LINKS[self._report["link"]].mean(self._conditional_means(panel))]
+
+
+def _count_extreme(panel: Panel) -> int:
+    return int(np.isin(panel.y[:, 0] / ranges.positive(panel, "trials"), (0, 1)).sum())
