@@ -1,0 +1,98 @@
+"""The law of an outcome given its linear predictor η, under the canonical link."""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from sklong._arrays import Array
+
+_LARGEST = 150.0  # of an exponent, which keeps sums and products finite
+
+
+class Outcome:
+    """With y = 0 and a very low η, a row contributes nothing."""
+
+    # The steps of the differences that give the Hessian: one forward, or one each way.
+    steps: ClassVar[tuple[float, ...]]
+
+    def start(self, y: Array) -> Array:
+        """A rough η."""
+        raise NotImplementedError
+
+    def loglik(self, y: Array, eta: Array) -> Array:
+        """Less `saturated`."""
+        raise NotImplementedError
+
+    def saturated(self, y: Array) -> Array:
+        return np.zeros(y.shape)
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """The residual y − μ, the variance w = dμ/dη, and (dw/dη) / w."""
+        raise NotImplementedError
+
+    def shifted(self, y: Array, eta: Array, shift: Array) -> tuple[Array, Array]:
+        """At η + `shift`, which has a first axis of nodes: the gain in log-likelihood, and the residual."""
+        raise NotImplementedError
+
+
+class Logistic(Outcome):
+    """All is written in the odds against the outcome seen, which stay precise when it is nearly certain."""
+
+    steps = (1e-6,)
+
+    def start(self, y: Array) -> Array:
+        return 4 * y - 2
+
+    def loglik(self, y: Array, eta: Array) -> Array:
+        return -np.log(1 + _exp((1 - 2 * y) * eta))
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        sign = 2 * y - 1
+        odds = _exp(-sign * eta)
+        seen = 1 / (1 + odds)
+        other = odds * seen
+        return sign * other, seen * other, sign * (other - seen)
+
+    def shifted(self, y: Array, eta: Array, shift: Array) -> tuple[Array, Array]:
+        sign = 1 - 2 * y
+        odds = shift + eta
+        odds *= sign
+        total = _exp(odds) + 1
+        odds /= total
+        odds *= -sign
+        return np.subtract(-self.loglik(y, eta), np.log(total, out=total), out=total), odds
+
+
+class Poisson(Outcome):
+    """All is written in differences, since large counts would otherwise cancel."""
+
+    steps = (1e-5, -1e-5)
+
+    def start(self, y: Array) -> Array:
+        return np.log(y + 0.5)
+
+    def loglik(self, y: Array, eta: Array) -> Array:
+        unit = np.where(y > 0, y, 1.0)
+        excess = np.minimum(eta - np.log(unit), _LARGEST)
+        return y * (excess - np.expm1(excess)) - (y == 0) * np.exp(excess)
+
+    def saturated(self, y: Array) -> Array:
+        return xlogy(y, y) - y - gammaln(y + 1)
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        mean = _exp(eta.copy())
+        return y - mean, mean, np.ones(1)
+
+    def shifted(self, y: Array, eta: Array, shift: Array) -> tuple[Array, Array]:
+        mean = _exp(eta.copy())
+        rise = mean * np.expm1(np.minimum(shift, _LARGEST))
+        return y * shift - rise, (y - mean) - rise
+
+
+def _exp(values: Array) -> Array:
+    """In place."""
+    return np.exp(np.minimum(values, _LARGEST, out=values), out=values)
+
+
+OUTCOMES: dict[str, Outcome] = {"binomial": Logistic(), "poisson": Poisson()}

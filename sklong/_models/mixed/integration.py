@@ -1,0 +1,112 @@
+"""A subject's likelihood by adaptive Gauss-Hermite quadrature, and its exact derivatives.
+
+Row t has the predictor η_t + a_t'u, with u standard normal. Let g(u) be the log-likelihood less u'u / 2, with mode û and
+curvature H = I + Σ w a a' there, and RR' = H⁻¹. For the standard normal's nodes s and weights ω, the log-likelihood is
+
+    log |R| + log Σ ω exp(g(û + Rs) + s's / 2).
+
+One node gives Laplace's approximation. The derivatives allow for the nodes' moving with û and R, so they are those of
+the approximation itself, however few the nodes. Arrays end in the subjects' axis.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from sklong._arrays import Array
+from sklong._engine.batching import slices
+from sklong._models.mixed.cholesky import inverse_roots, solved
+from sklong._models.mixed.families import Outcome
+from sklong._structures.quadrature import normal_nodes
+
+MAX_NODES = 300  # per effect; the weights of more would underflow
+MAX_GRID = 10_000  # nodes in all
+CELLS = 2**16  # nodes times rows held at once
+_MAX_STEPS = 1000
+
+
+@lru_cache
+def grid(n_nodes: int, n_effects: int) -> tuple[Array, Array]:
+    """The product rule's nodes, (node, effect), and the logarithms of its weights."""
+    nodes, weights = normal_nodes(n_nodes)
+    at = np.arange(n_nodes**n_effects)[:, None] // n_nodes ** np.arange(n_effects) % n_nodes
+    return nodes[at], np.log(weights)[at].sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Mode:
+    u: Array  # (effect, subject)
+    root: Array  # R
+    eta: Array  # the predictor at û, then `Outcome.derivatives` there
+    residual: Array
+    variance: Array
+    skew: Array
+
+
+def find_mode(outcome: Outcome, y: Array, eta: Array, a: Array, start: Array | None = None, tol: float = 1e-7) -> Mode:
+    """Newton's method, until a step moves no predictor by `tol`. No subject's result depends on another's.
+
+    As |dw/dη| ≤ w, a step that raises some w by a factor of at most exp(d) gains when cut to log(1 + d) / d of itself.
+    """
+    u = np.zeros((len(a), y.shape[1])) if start is None else start
+    identity, moving = np.eye(len(a))[:, :, None], np.ones(y.shape[1], dtype=bool)
+    for _ in range(_MAX_STEPS):
+        here = eta + np.einsum("jtn,jn->tn", a, u)
+        residual, variance, skew = outcome.derivatives(y, here)
+        root = inverse_roots(identity + np.einsum("itn,jtn->ijn", a * variance, a))
+        if not moving.any():
+            break
+        step = solved(root, np.einsum("jtn,tn->jn", a, residual) - u)
+        change = np.einsum("jtn,jn->tn", a, step)
+        rise = np.maximum((change * np.sign(skew)).max(axis=0), 1e-300)
+        u = u + step * (moving * np.where(rise > 0.1, np.log1p(rise) / rise, 1.0))
+        moving &= np.abs(change).max(axis=0) > tol
+    return Mode(u, root, here, residual, variance, skew)
+
+
+def at_nodes(outcome: Outcome, y: Array, a: Array, mode: Mode, nodes: Array) -> tuple[Array, Array]:
+    """g(û + Rs) − g(û) + s's / 2 as (node, subject), and the residuals as (node, position, subject)."""
+    away = np.einsum("ijn,kj->kin", mode.root, nodes)
+    shift = np.einsum("jtn,kj->ktn", np.einsum("itn,ijn->jtn", a, mode.root), nodes)
+    gain, residual = outcome.shifted(y, mode.eta, shift)
+    prior = np.einsum("kin,kin->kn", away, mode.u + away / 2)
+    return gain.sum(axis=1) - prior + (nodes**2).sum(axis=1, keepdims=True) / 2, residual
+
+
+def _moments(outcome: Outcome, y: Array, a: Array, mode: Mode, n_nodes: int) -> tuple[Array, Array, Array]:
+    """With v = (1, s): the quadrature's sum, and the posterior means of vv' and of v times the residuals."""
+    nodes, log_weights = grid(n_nodes, len(a))
+    powers = np.column_stack([np.ones(len(nodes)), nodes])
+    squares, residuals = np.zeros((len(a) + 1, len(a) + 1, y.shape[1])), np.zeros((len(a) + 1, *y.shape))
+    for at in slices(len(nodes), max(CELLS // y.size, 4)):
+        gain, residual = at_nodes(outcome, y, a, mode, nodes[at])
+        mass = np.exp(gain + log_weights[at, None])  # no more than about 1, as û is the maximum
+        residual *= mass[:, None]
+        squares += np.tensordot(powers[at].T[:, None] * powers[at].T, mass, 1)
+        residuals += np.tensordot(powers[at].T, residual, 1)
+    total = np.maximum(squares[0, 0], 1e-300)
+    return total, squares / total, residuals / total
+
+
+def integrate(outcome: Outcome, y: Array, a: Array, mode: Mode, n_nodes: int) -> tuple[Array, Array, Array]:
+    """The log-likelihood less that of the rows at û, and the derivatives of the whole by each η_t and each a_t."""
+    u, root, size = mode.u, mode.root, len(a)
+    rest = np.log(root[np.diag_indices(size)]).sum(axis=0) - (u**2).sum(axis=0) / 2
+    # `slope` is the posterior mean of g'(u). With `bend` as B, a change of H adds −tr(B dH) / 2.
+    if n_nodes == 1:
+        by_eta, by_a, slope, bend = mode.residual, 0.0, -u, np.einsum("ikn,jkn->ijn", root, root)
+    else:
+        total, squares, residuals = _moments(outcome, y, a, mode, n_nodes)
+        rest, by_eta = rest + np.log(total), residuals[0]
+        by_a = np.einsum("ijn,jtn->itn", root, residuals[1:])
+        prior = u[:, None] * squares[0] + np.einsum("ijn,jvn->ivn", root, squares[1:])  # the mean of uv'
+        inner = np.einsum("ikn,ijn->kjn", root, np.einsum("itn,jtn->ijn", a, residuals[1:]) - prior[:, 1:])
+        upper = np.triu(np.ones((size, size), dtype=bool))[:, :, None]
+        inner = np.where(upper, inner, inner.transpose(1, 0, 2)) + np.eye(size)[:, :, None]
+        slope, bend = -prior[:, 0], np.einsum("iln,jln->ijn", np.einsum("ikn,kln->iln", root, inner), root)
+    bent = np.einsum("ijn,jtn->itn", bend, a) * mode.variance
+    by_eta = by_eta - mode.skew * np.einsum("itn,itn->tn", a, bent) / 2
+    through_mode = solved(root, slope + np.einsum("itn,tn->in", a, by_eta))
+    by_eta -= mode.variance * np.einsum("itn,in->tn", a, through_mode)
+    return rest, by_eta, by_a + by_eta * u[:, None] + mode.residual * through_mode[:, None] - bent
