@@ -7,6 +7,7 @@ from sklong._description.report import PanelDescription
 from sklong._dichotomized import DichotomizedClassifier
 from sklong._models.gee.estimator import GEEClassifier, GEERegressor
 from sklong._models.gmm.estimator import GMMClassifier, GMMRegressor
+from sklong._models.mixed.estimator import MixedClassifier, MixedRegressor
 from sklong._models.mixture.estimator import LogitNormalBinomial
 from sklong._models.mtrem.estimator import MTREMClassifier
 from sklong._models.ordinal.estimator import OrdinalGEEClassifier
@@ -26,6 +27,8 @@ __all__ = [
     "GMMRegressor",
     "LogitNormalBinomial",
     "MTREMClassifier",
+    "MixedClassifier",
+    "MixedRegressor",
     "OrdinalGEEClassifier",
     "PanelDescription",
     "QLSBinomial",
