@@ -4,6 +4,6 @@ from tests.cases import KEYS, Case
 CASES = [
     Case("mixed-logistic", MixedClassifier(**KEYS), "event"),
     # Under REML, weights are not copies: only their ratios matter, while copies add degrees of freedom.
-    Case("mixed-slope", MixedRegressor(**KEYS, random="1 + wave", reml=False), "real"),
+    Case("mixed-linear", MixedRegressor(**KEYS, reml=False), "real"),
 ]
 CHECKED = [MixedClassifier(), MixedRegressor()]

@@ -149,7 +149,8 @@ def test_a_category_unseen_in_training(case):
 def test_continuous_times_work_or_point_to_markov(case):
     X, y = case.data(DF)
     X = X.assign(wave=WAVE + np.random.default_rng(0).uniform(0, 0.5, len(X)))
-    if getattr(case.estimator, "corr", None) in ("independence", "exchangeable", "markov", "pooled"):
+    any_times = getattr(case.estimator, "corr", None) in ("independence", "exchangeable", "markov", "pooled")
+    if any_times or hasattr(case.estimator, "random"):
         assert np.isfinite(outcome(case, X, y)[0]).all()
     else:
         with pytest.raises(ValueError, match="'wave' looks continuous.*markov"):

@@ -4,7 +4,7 @@ Given its random effects b, subject i's outcomes are independent, with g(E y) = 
 logit for binary outcomes, the logarithm for counts and the identity for normal ones. The effects are normal with mean 0
 and covariance LL', so that b = Lu with u standard normal, and z'b = a'u with a = L'z. The likelihood integrates u out.
 
-The parameters are β, then the lower triangle θ of L. `integration` has the integral and its derivatives by η and a; here
+The parameters are β, then the lower triangle θ of L. `integration` has the integral and its derivatives by η and a, and
 the chain rule leads on from those. `gaussian` has the normal model, whose integral has a closed form.
 """
 
@@ -18,6 +18,7 @@ from sklong._engine.equations import Equations, Sums
 from sklong._models.mixed.blocks import MixedBlock
 from sklong._models.mixed.cholesky import loadings, triangle
 from sklong._models.mixed.families import Outcome
+from sklong._models.mixed.information import of_laplace, of_posterior
 from sklong._models.mixed.integration import Mode, find_mode, integrate
 
 
@@ -70,9 +71,9 @@ class Integrated(Equations):
         by_theta = np.einsum("itn,jtn->ijn", block.z, by_a)[triangle(len(a))]
         return Point(eta, mode, rest, np.vstack([by_eta, by_theta]))
 
-    def _at(self, block: MixedBlock, params: Array) -> Point:
+    def _at(self, block: MixedBlock, params: Array, tol: float = 1e-5) -> Point:
         beta, theta = np.split(params, [len(block.x)])
-        here = self._point(block, block.predictor(beta), theta, block.memo.get("modes"), 1e-7)
+        here = self._point(block, block.predictor(beta), theta, block.memo.get("modes"), tol)
         block.memo["modes"] = here.mode.u  # where the next search starts
         return here
 
@@ -92,7 +93,7 @@ class Integrated(Equations):
         They are differences of the exact first derivatives. All subjects move at once, along each term or, if those are
         more, at each position.
         """
-        here, theta, steps = self._at(block, params), params[len(block.x) :], self.outcome.steps
+        here, theta, steps = self._at(block, params, 1e-7), params[len(block.x) :], self.outcome.steps
 
         def along(eta: Array | float, change: Array | float) -> Array:
             ends = [self._point(block, here.eta + h * eta, theta + h * change, here.mode.u, 1e-4).slopes for h in steps]
@@ -106,8 +107,16 @@ class Integrated(Equations):
             by_beta = np.array([along(column, 0.0) for column in block.x])
         return np.vstack([by_beta, [along(0.0, row) for row in np.eye(len(theta))]])
 
-    def information(self, block: MixedBlock, params: Array) -> tuple[Array]:
-        matrix = _by_parameter(block, self._curvature(block, params))
+    def information(self, block: MixedBlock, params: Array, exact: bool = True) -> tuple[Array]:
+        """Unless `exact`, a quicker one that is as good as the nodes are many."""
+        if exact and self.n_nodes > 1:
+            matrix = _by_parameter(block, self._curvature(block, params))
+        else:
+            beta, theta = np.split(params, [len(block.x)])
+            a = loadings(theta, block.z)
+            mode = find_mode(self.outcome, block.y, block.predictor(beta), a, block.memo.get("modes"))
+            few = self.n_nodes < 5
+            matrix = of_laplace(block, a, mode) if few else of_posterior(self.outcome, block, a, mode, self.n_nodes)
         return ((matrix + matrix.T) / 2,)
 
     def information_factors(self, block: MixedBlock, params: Array) -> tuple[Array, Array]:

@@ -60,6 +60,9 @@ class MixedClassifier(PanelClassifier, MixedEstimator):
         Survey weights, strata and clusters, for design-based standard errors.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    n_jobs : int, optional
+        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
+        there is one.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -136,6 +139,7 @@ class MixedClassifier(PanelClassifier, MixedEstimator):
         cov_type: str | None = None,
         design: SurveyDesign | None = None,
         keep_history: bool = True,
+        n_jobs: int | None = None,
         max_iter: int = 200,
         tol: float = 1e-8,
         verbose: int = 0,
@@ -153,6 +157,7 @@ class MixedClassifier(PanelClassifier, MixedEstimator):
         self.cov_type = cov_type
         self.design = design
         self.keep_history = keep_history
+        self.n_jobs = n_jobs
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
@@ -252,6 +257,9 @@ class MixedRegressor(PanelRegressor, MixedEstimator):
         Survey weights, strata and clusters, for design-based standard errors.
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
+    n_jobs : int, optional
+        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
+        there is one.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -330,6 +338,7 @@ class MixedRegressor(PanelRegressor, MixedEstimator):
         cov_type: str | None = None,
         design: SurveyDesign | None = None,
         keep_history: bool = True,
+        n_jobs: int | None = None,
         max_iter: int = 200,
         tol: float = 1e-8,
         verbose: int = 0,
@@ -351,6 +360,7 @@ class MixedRegressor(PanelRegressor, MixedEstimator):
         self.cov_type = cov_type
         self.design = design
         self.keep_history = keep_history
+        self.n_jobs = n_jobs
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose

@@ -35,6 +35,9 @@ class Outcome:
         """At η + `shift`, which has a first axis of nodes: the gain in log-likelihood, and the residual."""
         raise NotImplementedError
 
+    def variance(self, y: Array, residual: Array) -> Array:
+        raise NotImplementedError
+
 
 class Logistic(Outcome):
     """All is written in the odds against the outcome seen, which stay precise when it is nearly certain."""
@@ -63,6 +66,9 @@ class Logistic(Outcome):
         odds *= -sign
         return np.subtract(-self.loglik(y, eta), np.log(total, out=total), out=total), odds
 
+    def variance(self, y: Array, residual: Array) -> Array:
+        return np.abs(residual) - residual**2
+
 
 class Poisson(Outcome):
     """All is written in differences, since large counts would otherwise cancel."""
@@ -82,12 +88,15 @@ class Poisson(Outcome):
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         mean = _exp(eta.copy())
-        return y - mean, mean, np.ones(1)
+        return y - mean, mean, np.broadcast_to(1.0, mean.shape)
 
     def shifted(self, y: Array, eta: Array, shift: Array) -> tuple[Array, Array]:
         mean = _exp(eta.copy())
         rise = mean * np.expm1(np.minimum(shift, _LARGEST))
         return y * shift - rise, (y - mean) - rise
+
+    def variance(self, y: Array, residual: Array) -> Array:
+        return y - residual
 
 
 def _exp(values: Array) -> Array:

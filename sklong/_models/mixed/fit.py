@@ -1,6 +1,7 @@
 """Maximising a mixed model's likelihood over orthonormalised blocks."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sklong._linalg import block_diagonal, inverse_root, positive_definite
 from sklong._models.mixed import cholesky
 from sklong._models.mixed.blocks import MixedBlock, total_weight
 from sklong._models.mixed.equations import Integrated, Pooled
-from sklong._models.mixed.families import OUTCOMES
+from sklong._models.mixed.families import OUTCOMES, Outcome
 from sklong._models.mixed.gaussian import Linear, normal_equations
 from sklong._models.mixed.integration import MAX_GRID
 
@@ -63,32 +64,38 @@ def _inside(theta: Array) -> Solution:
 
 
 class _Newton:
-    """The function for `solve`. A Hessian costs several gradients, so one serves while it still gives good steps."""
+    """The function for `solve`. A Hessian serves while it gives good steps, and a quick one while those do."""
 
-    def __init__(self, blocks: Blocks, ridge: Array, size: float) -> None:
-        self.blocks, self.ridge, self.size = blocks, ridge, size
+    def __init__(self, blocks: Blocks, outcome: Outcome, ridge: Array, size: float) -> None:
+        self.blocks, self.outcome, self.ridge, self.size = blocks, outcome, ridge, size
         self.anchor = np.full(len(ridge), np.inf)  # where the Hessian was taken
         self.information = np.eye(len(ridge))
+        self.known: dict[tuple[int, bytes], tuple[Array, float]] = {}
 
-    def use(self, equations: Integrated) -> "_Newton":
-        self.equations, self.best, self.highest, self.decrement = equations, None, -np.inf, np.inf
-        return self
+    def begin(self, n_nodes: int, start: Array) -> None:
+        self.equations, self.best = Integrated(self.outcome, n_nodes), start
+        self.highest, self.decrement, self.slow_steps = -np.inf, np.inf, 0.0
 
-    def gradient(self, equations: Integrated, params: Array) -> tuple[Array, float]:
-        score, loglik = self.blocks.total(equations.gradient, params)
-        return score - self.ridge @ params, loglik - params @ self.ridge @ params / 2
+    def gradient(self, n_nodes: int, params: Array) -> tuple[Array, float]:
+        """The penalised score and log-likelihood."""
+        if (key := (n_nodes, params.tobytes())) not in self.known:
+            score, loglik = self.blocks.total(Integrated(self.outcome, n_nodes).gradient, params)
+            self.known[key] = score - self.ridge @ params, loglik - params @ self.ridge @ params / 2
+        return self.known[key]
 
-    def hessian(self, params: Array, floor: float) -> Array:
-        return positive_definite(self.blocks.total(self.equations.information, params)[0] + self.ridge, floor)
+    def hessian(self, params: Array, floor: float, exact: bool) -> Array:
+        return positive_definite(self.blocks.total(self.equations.information, params, exact)[0] + self.ridge, floor)
 
     def __call__(self, params: Array) -> Scoring | None:
-        if self.best is not None and np.abs(params - self.best).max() > 1 + np.abs(self.best).max() / 2:
+        if np.abs(params - self.best).max() > 1 + np.abs(self.best).max() / 2:
             return None  # a leap from a point of inflection
-        score, objective = self.gradient(self.equations, params)
+        score, objective = self.gradient(self.equations.n_nodes, params)
         if objective >= self.highest - 1e-9 * self.size:
-            decrement = score @ np.linalg.solve(self.information, score)
-            if np.abs(params - self.anchor).max() > 0.1 or decrement > 0.03 * self.decrement:
-                self.anchor, self.information = params, self.hessian(params, _FLOOR)
+            decrement, away = score @ np.linalg.solve(self.information, score), np.abs(params - self.anchor).max()
+            slow = decrement > 0.03 * self.decrement
+            self.slow_steps += slow * (1.0 if away < 0.1 else 0.25)
+            if slow or away > 0.01:
+                self.anchor, self.information = params, self.hessian(params, _FLOOR, self.slow_steps >= 2)
                 decrement = score @ np.linalg.solve(self.information, score)
             self.best, self.highest, self.decrement = params, objective, decrement
         return Scoring(score, self.information, self.size, objective)
@@ -120,43 +127,42 @@ def _maximise_integrated(problem: Problem, blocks: Blocks, report: Report, near:
         counts = [near.n_nodes]
         if cholesky.interior(near.theta).all() and near.solution.sound and plain.sound:
             solution = replace(solution, params=near.solution.params)
-    newton = _Newton(blocks, block_diagonal([ridge, np.zeros((len(theta), len(theta)))]), size)
-    solution, unsettled = _add_nodes(problem, newton, replace(solution, n_iter=0), counts, report)
+    newton = _Newton(blocks, outcome, block_diagonal([ridge, np.zeros((len(theta), len(theta)))]), size)
+    solution, enough, unsettled = _add_nodes(problem, newton, replace(solution, n_iter=0), counts, report)
 
     beta, theta = np.split(solution.params, [len(start)])
-    final = join([replace(plain, params=beta), _inside(theta)])
-    loglik = blocks.total(newton.equations.gradient, final.params)[1] + constant
-    scoring = replace(solution.scoring, information=newton.hessian(final.params, 1e-10))
+    final, n_nodes = join([replace(plain, params=beta), _inside(theta)]), newton.equations.n_nodes
+    loglik = (solution.scoring.objective or 0.0) + newton.best @ newton.ridge @ newton.best / 2 + constant
+    scoring = replace(solution.scoring, information=newton.hessian(final.params, 1e-10, not enough or n_nodes < 7))
     final = replace(final, scoring=scoring, n_iter=solution.n_iter, converged=solution.converged)
-    n_nodes, theta = newton.equations.n_nodes, final.params[len(beta) :]
+    theta = final.params[len(beta) :]
     return Maximum(newton.equations, final, beta, theta, loglik, n_nodes=n_nodes, unsettled=unsettled)
 
 
 def _add_nodes(
     problem: Problem, newton: _Newton, solution: Solution, counts: list[int], report: Report
-) -> tuple[Solution, float]:
-    """Solve with the first of `counts` that is enough. If none is, also give `Maximum.unsettled`."""
-    outcome, moved = OUTCOMES[problem.family], 0.0
+) -> tuple[Solution, bool, float]:
+    """Solve with the first of `counts` that is enough. Also say whether one was, and give `Maximum.unsettled`."""
 
     def run(n_nodes: int, last: Solution, tol: float) -> Solution:
         log = None if report is None else lambda iteration, step: report(last.n_iter + iteration, step)
-        function, left = newton.use(Integrated(outcome, n_nodes)), problem.max_iter - last.n_iter
-        found = solve(function, last.params, max_iter=left, tol=tol, after=last, report=log)
+        newton.begin(n_nodes, last.params)
+        found = solve(newton, last.params, max_iter=problem.max_iter - last.n_iter, tol=tol, after=last, report=log)
         return replace(found, n_iter=last.n_iter + found.n_iter)
 
-    for n_nodes, more in zip(counts, counts[1:], strict=False):
+    moved = 0.0
+    for n_nodes, more in pairwise(counts):
         solution = run(n_nodes, solution, max(problem.tol, ROUGH))
         if solution.n_iter == problem.max_iter:
-            return replace(solution, converged=False), 0.0
-        (score, loglik), (finer_score, finer_loglik) = (
-            newton.gradient(Integrated(outcome, n), solution.params) for n in (n_nodes, more)
-        )
+            return replace(solution, converged=False), False, 0.0
+        solution = replace(solution, params=newton.best)  # where the gradient is known
+        (score, loglik), (finer_score, finer_loglik) = (newton.gradient(n, newton.best) for n in (n_nodes, more))
         step = solution.bread() @ (finer_score - score)
         small = np.abs(step).max() <= SETTLED[0] and abs(finer_loglik - loglik) <= SETTLED[1] * newton.size
         if small and solution.converged:
-            return run(n_nodes, solution, problem.tol), 0.0
+            return run(n_nodes, solution, problem.tol), True, 0.0
         moved = float(np.sqrt(abs(step @ (finer_score - score))))
-    return run(counts[-1], solution, problem.tol), moved
+    return run(counts[-1], solution, problem.tol), False, moved
 
 
 def _saturated(block: MixedBlock, family: str) -> tuple[float]:

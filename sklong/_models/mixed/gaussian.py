@@ -1,7 +1,7 @@
 """The linear mixed model, in closed form.
 
 A subject's outcomes are normal with mean Xβ and covariance σ²V, where V = I + AA' and A = ZL: here L is relative to σ.
-The parameters are β, θ and log σ². For any column c, let û = (I + A'A)⁻¹A'c. Then V⁻¹c = c − Aû, and c'V⁻¹c is the sum of
+The parameters are β, θ and log σ². For any column c, let û = (I + A'A)⁻¹A'c. Then V⁻¹c = c − Aû, and c'V⁻¹c sums the
 squares of that and of û, so no matrix is larger than the number of effects. REML adds −log |Σ X'V⁻¹X / σ²| / 2.
 """
 

@@ -1,6 +1,6 @@
 """A subject's likelihood by adaptive Gauss-Hermite quadrature, and its exact derivatives.
 
-Row t has the predictor η_t + a_t'u, with u standard normal. Let g(u) be the log-likelihood less u'u / 2, with mode û and
+Row t has the predictor η_t + a_t'u, with u standard normal. The log-likelihood less u'u / 2 is g(u), with mode û and
 curvature H = I + Σ w a a' there, and RR' = H⁻¹. For the standard normal's nodes s and weights ω, the log-likelihood is
 
     log |R| + log Σ ω exp(g(û + Rs) + s's / 2).
@@ -43,8 +43,11 @@ class Mode:
     variance: Array
     skew: Array
 
+    def of(self, subjects: slice) -> "Mode":
+        return Mode(*(value[..., subjects] for value in vars(self).values()))
 
-def find_mode(outcome: Outcome, y: Array, eta: Array, a: Array, start: Array | None = None, tol: float = 1e-7) -> Mode:
+
+def find_mode(outcome: Outcome, y: Array, eta: Array, a: Array, start: Array | None = None, tol: float = 1e-5) -> Mode:
     """Newton's method, until a step moves no predictor by `tol`. No subject's result depends on another's.
 
     As |dw/dη| ≤ w, a step that raises some w by a factor of at most exp(d) gains when cut to log(1 + d) / d of itself.
@@ -59,9 +62,13 @@ def find_mode(outcome: Outcome, y: Array, eta: Array, a: Array, start: Array | N
             break
         step = solved(root, np.einsum("jtn,tn->jn", a, residual) - u)
         change = np.einsum("jtn,jn->tn", a, step)
+        size = np.abs(change).max(axis=0)
+        moving &= size > tol**2  # what a step of `tol` would leave
+        if not moving.any():
+            break
         rise = np.maximum((change * np.sign(skew)).max(axis=0), 1e-300)
         u = u + step * (moving * np.where(rise > 0.1, np.log1p(rise) / rise, 1.0))
-        moving &= np.abs(change).max(axis=0) > tol
+        moving &= size > tol
     return Mode(u, root, here, residual, variance, skew)
 
 

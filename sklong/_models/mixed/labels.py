@@ -37,7 +37,10 @@ def layout_at(found: Maximum, terms: Sequence[str], effects: Sequence[str], base
     factor = back @ cholesky.factor_of(found.theta)
     values = found.scale * (factor @ factor.T)[first, second]
     slopes = found.scale * (back @ cholesky.jacobian(found.theta) @ back.T)[:, first, second].T
-    names = [f"var({effects[i]})" if i == j else f"cov({effects[i]}, {effects[j]})" for i, j in zip(first, second, strict=True)]
+    names = [
+        f"var({effects[i]})" if i == j else f"cov({effects[i]}, {effects[j]})"
+        for i, j in zip(first, second, strict=True)
+    ]
     working = found.solution.params[len(found.beta) :]
     if len(working) > len(found.theta):  # log σ², to which all is proportional
         names, values = [*names, RESIDUAL], np.append(values, found.scale)
@@ -54,7 +57,7 @@ def is_fixed(index: pd.Index) -> Array:
 def summary_table(
     params: pd.Series, errors: pd.Series, level: float, df: float | None, link: str, exponentiate: bool
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A variance has no Wald test, since 0 is the edge of its range, and its interval is that of its logarithm."""
+    """A variance has no p-value, since 0 is the edge of its range, and its interval is that of its logarithm."""
     table, fixed, notes = tidy(params, errors, params.index, level, df), is_fixed(params.index), []
     variance = ~fixed & ~np.array([term.startswith("cov(") for term in params.index.get_level_values("term")])
     if variance.any():
@@ -62,7 +65,7 @@ def summary_table(
         with np.errstate(all="ignore"):
             ratio = np.exp(critical_value(level, df) * error / estimate)
             table.loc[variance, ["conf_low", "conf_high"]] = np.column_stack([estimate / ratio, estimate * ratio])
-        table.loc[variance, ["statistic", "p_value"]] = np.nan
+        table.loc[variance, "p_value"] = np.nan
         notes.append("Intervals for variances are made on the log scale. To test one, use likelihood_ratio_test.")
     if exponentiate:
         meaning = _RATIOS.get(link, "exp(coefficient), which under the identity link is no odds ratio or risk ratio")

@@ -38,7 +38,7 @@ def marginal_mean(family: str, eta: Array, variance: Array) -> Array:
 
 
 def forecast_nodes(family: str, n_effects: int, variance: float, fitted: int) -> int:
-    """Nodes per effect, from the variance of z'b. The logistic curve's error falls like exp(−2π √(nodes / variance))."""
+    """Nodes per effect, from the variance of z'b. A logistic mean's error falls as exp(−2π √(nodes / variance))."""
     wanted = max(21 if n_effects == 1 else 13, fitted, 8 + int(4 * variance) if family == "binomial" else 0)
     return min(wanted, MAX_NODES, max(int(FORECAST_GRID ** (1 / max(n_effects, 1))), 2))
 
