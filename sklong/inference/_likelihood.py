@@ -25,8 +25,8 @@ def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
     Parameters
     ----------
     first, second : fitted estimators, Pipelines or searches
-        Of one class with a likelihood (``MTREMClassifier`` or ``LogitNormalBinomial``), fitted to the same outcomes
-        without weights, clusters, a survey design or a penalty.
+        Of one class with a likelihood (a mixed model, ``MTREMClassifier`` or ``LogitNormalBinomial``), fitted to the
+        same outcomes without weights, clusters, a survey design or a penalty. REML fits need the same fixed effects.
 
     Returns
     -------
@@ -63,6 +63,8 @@ def likelihood_ratio_test(first: Any, second: Any) -> pd.Series:
         raise ValueError("The models are not nested: the one with fewer parameters has the higher order.")
     key = "unbroken_loglik" if orders[0] < orders[1] else ""
     logliks = [model.state.get(key, model.estimator.loglik_) for model in (small, large)]
+    if "restricted" in small.state:
+        _check_mixed(small, large)
     statistic, df = 2 * (logliks[1] - logliks[0]), more["n_free"] - less["n_free"]
     if not df or statistic < -1e-3:
         cause = "the larger has the lower likelihood" if df else "they have the same number of parameters"
@@ -93,6 +95,27 @@ def _likelihood(model: Model) -> Mapping[str, Any]:
         raise ValueError("A fit with l2 above 0 does not maximise the likelihood. Refit with l2=0.")
     warn_unconverged(model)
     return model.likelihood
+
+
+def _check_mixed(small: Model, large: Model) -> None:
+    """Two mixed models must have the same kind of likelihood."""
+    one, other = small.state["restricted"], large.state["restricted"]
+    if (one is None) != (other is None):
+        raise ValueError("Only one of the fits is by REML, so their likelihoods differ in kind. Give both reml=False.")
+    terms = [
+        {*coding["terms"], *coding.get("offset", ())} for coding in (m.schema["codings"][MAIN] for m in (small, large))
+    ]
+    if one is not None and (terms[0] != terms[1] or abs(one - other) > 1e-7):
+        raise ValueError(
+            "REML likelihoods cannot be compared between fits with different fixed effects. Refit both with "
+            "reml=False, or use wald_test."
+        )
+    if small.state["n_nodes"] and large.state["n_nodes"] and small.estimator.n_nodes != large.estimator.n_nodes:
+        warn(
+            "The fits differ in n_nodes, so part of this statistic may be the error of an approximation. Give both the "
+            "same n_nodes.",
+            InferenceWarning,
+        )
 
 
 def _parts(model: Model) -> dict[str, list[Any]]:
