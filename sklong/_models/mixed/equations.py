@@ -71,7 +71,7 @@ class Integrated(Equations):
         by_theta = np.einsum("itn,jtn->ijn", block.z, by_a)[triangle(len(a))]
         return Point(eta, mode, rest, np.vstack([by_eta, by_theta]))
 
-    def _at(self, block: MixedBlock, params: Array, tol: float = 1e-5) -> Point:
+    def _at(self, block: MixedBlock, params: Array, tol: float = 1e-6) -> Point:
         beta, theta = np.split(params, [len(block.x)])
         here = self._point(block, block.predictor(beta), theta, block.memo.get("modes"), tol)
         block.memo["modes"] = here.mode.u  # where the next search starts

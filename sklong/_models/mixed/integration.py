@@ -47,7 +47,7 @@ class Mode:
         return Mode(*(value[..., subjects] for value in vars(self).values()))
 
 
-def find_mode(outcome: Outcome, y: Array, eta: Array, a: Array, start: Array | None = None, tol: float = 1e-5) -> Mode:
+def find_mode(outcome: Outcome, y: Array, eta: Array, a: Array, start: Array | None = None, tol: float = 1e-6) -> Mode:
     """Newton's method, until a step moves no predictor by `tol`. No subject's result depends on another's.
 
     As |dw/dη| ≤ w, a step that raises some w by a factor of at most exp(d) gains when cut to log(1 + d) / d of itself.
@@ -62,13 +62,9 @@ def find_mode(outcome: Outcome, y: Array, eta: Array, a: Array, start: Array | N
             break
         step = solved(root, np.einsum("jtn,tn->jn", a, residual) - u)
         change = np.einsum("jtn,jn->tn", a, step)
-        size = np.abs(change).max(axis=0)
-        moving &= size > tol**2  # what a step of `tol` would leave
-        if not moving.any():
-            break
         rise = np.maximum((change * np.sign(skew)).max(axis=0), 1e-300)
         u = u + step * (moving * np.where(rise > 0.1, np.log1p(rise) / rise, 1.0))
-        moving &= size > tol
+        moving &= np.abs(change).max(axis=0) > tol
     return Mode(u, root, here, residual, variance, skew)
 
 

@@ -33,10 +33,10 @@ def test_lme4(case):
 
 
 def test_nodes_are_added_under_a_large_variance():
-    df = load("wage_panel").query("id < 2000")
-    settings = {"subject": "id", "time": "year", "formula": "year"}
-    default, many, usual = (MixedClassifier(**settings, n_nodes=n).fit(df, df["married"]) for n in (None, 300, 25))
-    close(default.params_["fixed", "year"], many.params_["fixed", "year"], 1e-4)
+    rng = np.random.default_rng(0)
+    y = DF["x1"] + 6 * rng.normal(size=61)[DF["id"]] > rng.logistic(size=len(DF))
+    default, many, usual = (MixedClassifier(**MODEL, n_nodes=n).fit(DF, y) for n in (None, 300, 25))
+    close(default.params_["fixed"], many.params_["fixed"], 1e-4)
     close(default.std_errors_ / many.std_errors_, 1, 1e-3)
     close(default.loglik_, many.loglik_, 1e-3)
     assert abs(usual.loglik_ - many.loglik_) > 1e-2
@@ -133,7 +133,10 @@ def test_separation_warns_and_l2_cures_it():
 
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_l2_is_that_of_gee(family):
-    model, gee = MixedRegressor(**MODEL, random="0", family=family, l2=0.3), GEERegressor(**MODEL, family=family, l2=0.3)
+    model, gee = (
+        MixedRegressor(**MODEL, random="0", family=family, l2=0.3),
+        GEERegressor(**MODEL, family=family, l2=0.3),
+    )
     close(model.fit(DF, DF["count"]).params_["fixed"], gee.fit(DF, DF["count"]).params_, 1e-7)
 
 
@@ -144,7 +147,7 @@ def test_only_the_fixed_part_is_exponentiated():
     pd.testing.assert_frame_equal(ratios.table.loc["random"], plain.table.loc["random"])
     assert "subject-specific" in str(plain)
     close(wald_test(model, "x1")["p_value"], plain.table.loc[("fixed", "x1"), "p_value"], 1e-12)
-    with pytest.raises(ValueError, match="var\\(Intercept\\)"):
+    with pytest.warns(InferenceWarning, match="no ratio"):
         contrast(model, {"var(Intercept)": 1}, exponentiate=True)
 
 
@@ -159,7 +162,7 @@ def test_likelihood_ratios():
         with pytest.raises(ValueError, match="reml=False"):
             likelihood_ratio_test(small, other)
     counts = fit("count", family="poisson", formula="x1")
-    with pytest.raises(ValueError, match="family"):
+    with pytest.raises(ValueError, match="not nested"):
         likelihood_ratio_test(fit("count", reml=False), counts)
     with pytest.warns(InferenceWarning, match="n_nodes"):
         likelihood_ratio_test(fit("count", family="poisson", n_nodes=1), counts)

@@ -56,9 +56,7 @@ def test_the_linear_model_against_dense_matrices(reml):
 
     def subjects(params):
         factor = np.array([[params[2], 0], [params[3], params[4]]])
-        for x, z, y, seen, weight in zip(
-            block.x.T, block.z.T, block.y.T, block.seen.T, block.share, strict=True
-        ):
+        for x, z, y, seen, weight in zip(block.x.T, block.z.T, block.y.T, block.seen.T, block.share, strict=True):
             a = z[seen] @ factor
             yield x[seen], y[seen], np.exp(params[5]) * (np.eye(seen.sum()) + a @ a.T), weight
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.optimize import minimize
 from scipy.special import expit, softmax
 
 from sklong import MixedClassifier, MixedRegressor
@@ -20,7 +21,9 @@ def simulated(family, n_subjects, times, slope):
     df["x"], df["w"] = rng.normal(size=len(df)), rng.uniform(-1, 1, len(df))
     effects = rng.normal(size=(n_subjects, 2))[df["id"]] * [2.0 if family == "binomial" else 0.7, slope]
     mean = MEANS[family](0.3 + 0.5 * df["x"] + effects[:, 0] + effects[:, 1] * df["w"])
-    df["y"] = rng.binomial(1, mean) if family == "binomial" else (rng.poisson if family == "poisson" else rng.normal)(mean)
+    df["y"] = (
+        rng.binomial(1, mean) if family == "binomial" else (rng.poisson if family == "poisson" else rng.normal)(mean)
+    )
     return df.sample(frac=0.9, random_state=0)
 
 
@@ -31,19 +34,23 @@ def fitted(family, random, df):
 
 def literal(model, family, rows, y):
     """One subject's marginal and conditional means, and its most probable effects."""
-    size = len(model.random_cov_)
-    axis = np.linspace(-7, 7, 1401 if size == 1 else 141)
-    u = np.stack(np.meshgrid(*[axis] * size)).reshape(size, -1)
-    effects = np.linalg.cholesky(model.random_cov_) @ u
+    size, wave, factor = len(model.random_cov_), rows["wave"].to_numpy(), np.linalg.cholesky(model.random_cov_)
     eta = np.c_[np.ones(len(rows)), rows["x"]] @ model.params_["fixed"].to_numpy()
-    mean = MEANS[family](eta[:, None] + np.c_[np.ones(len(rows)), rows["w"]][:, :size] @ effects)
-    if family == "gaussian":
-        loglik = stats.norm.logpdf(y[:, None], mean, np.sqrt(model.scale_))
-    else:
-        loglik = (stats.bernoulli if family == "binomial" else stats.poisson).logpmf(y[:, None], mean)
-    loglik, prior, wave = np.where(np.isnan(y)[:, None], 0, loglik), -(u**2).sum(axis=0) / 2, rows["wave"].to_numpy()
+    loadings = np.c_[np.ones(len(rows)), rows["w"]][:, :size] @ factor
+
+    def given(u):
+        mean = MEANS[family](eta[:, None] + loadings @ u)
+        if family == "gaussian":
+            loglik = stats.norm.logpdf(y[:, None], mean, np.sqrt(model.scale_))
+        else:
+            loglik = (stats.bernoulli if family == "binomial" else stats.poisson).logpmf(y[:, None], mean)
+        return mean, np.where(np.isnan(y)[:, None], 0, loglik)
+
+    u = np.stack(np.meshgrid(*[np.linspace(-7, 7, 701 if size == 1 else 141)] * size)).reshape(size, -1)
+    (mean, loglik), prior = given(u), -(u**2).sum(axis=0) / 2
     posterior = softmax(prior + (wave < wave[:, None]) @ loglik, axis=1)
-    return mean @ softmax(prior), (mean * posterior).sum(axis=1), effects[:, np.argmax(prior + loglik.sum(axis=0))]
+    mode = minimize(lambda u: u @ u / 2 - given(u[:, None])[1].sum(), u[:, np.argmax(prior + loglik.sum(axis=0))]).x
+    return mean @ softmax(prior), (mean * posterior).sum(axis=1), factor @ mode
 
 
 @pytest.mark.parametrize("family", MEANS)
@@ -55,12 +62,12 @@ def test_three_kinds_with_ties_and_unknown_outcomes(family, random, n_subjects, 
     model, y = fitted(family, random, df), df["y"].mask(df.index % 7 == 2)
     marginal, conditional = predictions(model, df)[:, -1], predictions(model, df, observed=y)[:, -1]
     effects = model.random_effects(df, y)
-    for subject in range(5):
+    for subject in range(3):
         at = (df["id"] == subject).to_numpy()
         expected = literal(model, family, df[at], y[at].to_numpy())
         close(marginal[at], expected[0], 1e-6)
         close(conditional[at], expected[1], 1e-4)
-        close(effects.loc[subject], expected[2], 0.01 if random == "1" else 0.15)
+        close(effects.loc[subject], expected[2], 1e-4)
 
     fixed = model.intercept_ + model.coef_.ravel() * df["x"].to_numpy()
     own = (np.c_[np.ones(len(df)), df["w"]][:, : effects.shape[1]] * effects.loc[df["id"]].to_numpy()).sum(axis=1)
