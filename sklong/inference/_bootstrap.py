@@ -13,6 +13,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from sklong._arrays import Array, run_rows, run_starts
 from sklong._data.frames import as_column, as_frame, column, locate, to_pandas, with_column
+from sklong._data.households import linked_households
 from sklong._data.panel import MAIN
 from sklong._data.ranks import row_ranks
 from sklong._messages import check_number, show
@@ -111,7 +112,7 @@ def bootstrap(
     ids = {"subject": given.get("groups", pd.Series(np.arange(len(frame))))}
     ids |= {role: column(frame, label) for role, label in labels.items()}
     ranks, widest = {role: row_ranks(series, role) for role, series in ids.items()}, list(ids)[-1]
-    unit = ranks[widest]
+    unit = linked_households(ranks["subject"], ranks[widest]) if widest == "household" else ranks[widest]
 
     estimate = _as_series(model.params if statistic is None else statistic(fitted))
     if unit.max() < len(model.schema["codings"][MAIN]["terms"]):

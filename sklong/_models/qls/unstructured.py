@@ -134,6 +134,7 @@ class _Counts:
     weight: float  # of the subjects at the fullest wave
     balanced: bool
     failures: int = 0
+    first: Array | None = None  # the latest stage one, from which the next starts
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,8 @@ class UnstructuredQLS(CorrelationEstimator):
         size, share = self.n_waves, 1e-11 * counts.weight
         extra = np.sqrt(share * scale) * np.eye(size), np.ones((size, size), dtype=bool), np.full(size, share / size)
         sample = Sample(*(np.concatenate([*parts, more]) for parts, more in zip(sums[1:], extra, strict=True)))
-        first = unbalanced_stage_one(sample, to_correlation(_root(own + 1e-3 * np.eye(size))))
+        start = to_correlation(_root(own + 1e-3 * np.eye(size))) if counts.first is None else counts.first
+        first = counts.first = unbalanced_stage_one(sample, start)
         return None if first is None else unbalanced_stage_two(sample, first)
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
