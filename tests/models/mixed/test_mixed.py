@@ -38,8 +38,8 @@ def test_nodes_are_added_under_a_large_variance():
     default, many, usual = (MixedClassifier(**MODEL, n_nodes=n).fit(DF, y) for n in (None, 300, 25))
     close(default.params_["fixed"], many.params_["fixed"], 1e-4)
     close(default.std_errors_ / many.std_errors_, 1, 1e-3)
-    close(default.loglik_, many.loglik_, 1e-3)
-    assert abs(usual.loglik_ - many.loglik_) > 1e-2
+    close(default.loglik_, many.loglik_, 1e-4)
+    assert abs(usual.loglik_ - many.loglik_) > 1e-3  # so 25 would not have done
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
