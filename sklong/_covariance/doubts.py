@@ -1,5 +1,6 @@
 """Checks by which a fit doubts its own standard errors. Each spends a pass over the data only on a suspect fit."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,7 @@ from sklong.exceptions import InferenceWarning
 
 FEW_EFFECTIVE = 5.0  # units, and also under a tenth of them
 SINGLE = 1.5
+CURVE = re.compile(r"\b(?:bs|ns|cr|cs|cc|poly)\(|\*\*")  # a term of a spline or a polynomial
 FAR = 3.0  # standard errors between an estimate and the independence fit's
 
 
@@ -24,6 +26,8 @@ def warn_few_effective(fit: Fit, units: Units, covariance: Array, fourth: Array 
 
     If the units hold the shares h of a parameter's model-based variance, their effective number is 1 / Σh². A suspect
     fit has a small sandwich variance, or influences whose `fourth` powers show that a few of them make it up.
+
+    A curve's ends always rest on a few units. So its terms are not judged, and are held fixed to judge the others.
     """
     carry = fit.layout.back @ fit.solution.bread()
     variance, least = np.diag(covariance), np.clip(units.count / 10, SINGLE, FEW_EFFECTIVE)
@@ -31,9 +35,14 @@ def warn_few_effective(fit: Fit, units: Units, covariance: Array, fourth: Array 
     at = fit.layout.kept & fit.layout.of_mean & (model_based > 0) & np.isfinite(variance)
     if fourth is not None:
         at &= (variance < 0.6 * model_based) | (variance**2 < 2.5 * least * fourth)
-    if not at.any():
+    curve = fit.layout.kept & np.array([bool(CURVE.search(str(name))) for name in fit.layout.names])
+    if not (at := at & ~curve).any():
         return
     directions = carry[at] / np.sqrt(model_based[at])[:, None]
+    if curve.any():
+        back = fit.layout.back[curve] / np.linalg.norm(fit.layout.back[curve], axis=1, keepdims=True)
+        along = back @ fit.solution.bread()
+        directions -= directions @ back.T @ np.linalg.pinv(along @ back.T) @ along
     total, squares = sum_over_units(fit.blocks, units, _powers, _shares, fit.equations, fit.params, directions)
     effective = total**2 / np.maximum(squares, 1e-300)
     if not (few := (effective < least) & (total > 0)).any():

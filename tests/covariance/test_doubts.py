@@ -67,3 +67,16 @@ def test_a_risk_that_reaches_one(link, corr):
         model = GEEClassifier(**KEYS, formula="treated", link=link, corr=corr).fit(df, event)
     assert not model.converged_
     close(model.predict_proba(df)[:, 1], event.groupby(df["treated"]).transform("mean"), 1e-4)
+
+
+@pytest.mark.parametrize("curve", ["bs(z, df=4)", "arm * bs(z, df=3)", "z + I(z**2) + I(z**3)"])
+def test_the_ends_of_a_curve_raise_no_doubt_but_a_rare_exposure_beside_it_does(curve):
+    ids = np.repeat(np.arange(60), 3)
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X, y = pd.DataFrame({"id": ids, "z": rng.normal(size=60)[ids], "arm": ids % 2}), rng.normal(size=180)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            GEERegressor(subject="id", formula=curve).fit(X, y)
+    with pytest.warns(InferenceWarning, match="only 2 determine 'rare',"):
+        GEERegressor(subject="id", formula=f"{curve} + rare").fit(X.assign(rare=1.0 * (ids < 2)), y)
