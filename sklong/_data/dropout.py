@@ -1,7 +1,7 @@
 """Dropout: what the user declares, and the planned visits that it needs."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,7 +75,7 @@ def check_dropout(dropout: Any, cov_type: str) -> None:
 
 @dataclass(frozen=True)
 class _Visits:
-    """Every wave of every subject of a panel from its first outcome on, and where X has a row for each."""
+    """Each subject's planned visits from its first outcome on, and where X has a row for each."""
 
     frame: pd.DataFrame
     panel: Panel
@@ -88,15 +88,31 @@ class _Visits:
         """Columns of X at the `wanted` visits. `need` says who needs them, and the cures."""
         return pd.DataFrame({label: self._column(label, wanted, need) for label in labels}, pd.RangeIndex(wanted.sum()))
 
+    def _known(self, label: Hashable, series: pd.Series) -> Array:
+        """Where X has a value. At a missed visit, blank text and an exposure or trials of 0 only fill the cell."""
+        known, numbers = series.notna().to_numpy(), self.panel.schema["numbers"]
+        if label in (numbers.get("exposure"), numbers.get("trials")) and values.is_numeric(series):
+            known = known & (values.numbers(series, str(label)) != 0)
+        elif not values.is_numeric(series) and not values.blank_cells(series.iloc[self.panel.rows], []).any():
+            known = known & ~values.blank_cells(series, [])
+        return (self.source >= 0) & known[self.source]
+
+    def _groups(self) -> Iterator[Array]:
+        """The sets of visits that may share a column's value. The last holds a stepped wedge's treatment."""
+        yield self.subject
+        yield self.wave
+        if (cluster := self.panel.cluster) is not None:
+            yield pd.factorize(cluster.codes[self.subject].astype(np.int64) * self.panel.n_waves + self.wave)[0]
+
     def _column(self, label: Hashable, wanted: Array, need: str) -> Any:
         series = column(self.frame, label)
-        given = np.flatnonzero((self.source >= 0) & series.notna().to_numpy()[self.source])
+        given = np.flatnonzero(self._known(label, series))
         at = np.full(len(self.source), -1)
         at[given] = self.source[given]
         if not (at[wanted] < 0).any():
             return series.array.take(at[wanted])
         codes = pd.factorize(series)[0]
-        for group in (self.subject, self.wave):
+        for group in self._groups():
             one = np.full(group.max() + 1, -1)
             one[group[given]] = at[given]
             if (codes[one[group[given]]] == codes[at[given]]).all() and (one[group[wanted]] >= 0).all():
@@ -120,17 +136,20 @@ def read_attrition(
     if not (panel.schema["has_subject"] and panel.schema["has_time"]):
         raise ValueError("dropout= needs to know who missed which visit. Name the keys in subject= and time=.")
     panel.require_common_waves("dropout=")
-    entry, last = panel.wave[panel.starts[:-1]].astype(np.intp), panel.wave[panel.starts[1:] - 1]
-    sizes = panel.n_waves - entry
-    origin = np.cumsum(sizes) - sizes - entry  # a subject's visit at wave t is number origin + t
+    # A wave with no outcome at all, as one not yet reached, is no chance to stay or leave. Steps count the others.
+    held = np.bincount(panel.wave, minlength=panel.n_waves) > 0
+    step = np.cumsum(held) - 1
+    entry, last = step[panel.wave[panel.starts[:-1]]], step[panel.wave[panel.starts[1:] - 1]]
+    sizes = held.sum() - entry
+    origin = np.cumsum(sizes) - sizes - entry  # a subject's visit at step t is number origin + t
     owner, planned = np.repeat(np.arange(panel.n_subjects), sizes), run_rows(entry, sizes)
     code = np.full(subject.max() + 1, -1)
     code[subject[panel.rows]] = panel.subject
-    rows = np.flatnonzero(listed & (code[subject] >= 0) & (wave >= entry[code[subject]]))
+    rows = np.flatnonzero(listed & (code[subject] >= 0) & held[wave] & (step[wave] >= entry[code[subject]]))
     source, seen = np.full((2, len(owner)), -1)
-    source[origin[code[subject[rows]]] + wave[rows]] = rows
-    seen[origin[panel.subject] + panel.wave] = np.arange(len(panel))
-    visits = _Visits(frame, panel, owner, planned, source, seen)
+    source[origin[code[subject[rows]]] + step[wave[rows]]] = rows
+    seen[origin[panel.subject] + step[panel.wave]] = np.arange(len(panel))
+    visits = _Visits(frame, panel, owner, np.flatnonzero(held)[planned], source, seen)
 
     stays = planned <= last[owner]
     at_risk = (planned > entry[owner]) & (planned <= last[owner] + 1)

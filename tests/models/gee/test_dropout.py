@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
-from sklong import Dropout, GEEClassifier, GEERegressor, QLSBinomial, QLSRegressor, SurveyDesign
+from sklong import Dropout, GEEClassifier, GEERegressor, OrdinalGEEClassifier, QLSBinomial, QLSRegressor, SurveyDesign
 from sklong.datasets import make_correlated_panel
 from sklong.exceptions import InferenceWarning
 from sklong.inference import bootstrap, dropout_weights
@@ -167,3 +167,36 @@ def test_extreme_weights_point_to_max_weight():
     model.set_params(dropout__max_weight=10).fit(df, df["y"])
     assert dropout_weights(model, df, df["y"]).max() == 10
     assert "cut to max_weight" in str(model.summary())
+
+
+def same_fit(found, expected):
+    close(found.params_, expected.params_, 1e-7)
+    close(found.std_errors_, expected.std_errors_, 1e-7)
+
+
+@pytest.mark.parametrize("level", ["observation", "subject"])
+@pytest.mark.parametrize("cls", [GEERegressor, QLSRegressor, OrdinalGEEClassifier])
+def test_a_wave_that_nobody_attends_is_not_dropout(cls, level):
+    df = trial(120).eval("wave = 2 * wave")
+    df["y"] = df["y"].round().clip(-1, 1)
+    model = cls(**KEYS, formula="arm + C(wave)", corr="exchangeable", dropout=Dropout(level=level))
+    expected = clone(model).fit(df, df["y"])
+    for wave in (5, 10):
+        more = pd.concat([df, df[df["wave"] == 2].assign(wave=wave, y=np.nan)])
+        same_fit(clone(model).fit(more, more["y"]), expected)
+    same_fit(model.set_params(schedule=list(range(11))).fit(df, df["y"]), expected)
+
+
+def test_fillers_at_missed_visits_count_as_empty():
+    df = trial(120).assign(arm=lambda df: df["arm"].map({0: "a", 1: "b"}), years=lambda df: df["weight"])
+    y, seen = np.exp(df["y"]).round(), df["y"].notna()
+    model = GEERegressor(**MODEL, family="poisson", exposure="years", corr="ar1", dropout=Dropout("arm"))
+    filled = df.assign(arm=df["arm"].where(seen, " "), years=df["years"] * seen)
+    same_fit(clone(model).fit(filled, y), model.fit(df, y))
+
+
+def test_the_treatment_of_a_stepped_wedge_is_rebuilt():
+    df = trial(120).eval("clinic = id % 20").eval("treated = wave > 1 + clinic % 3")
+    model = GEERegressor(**KEYS, cluster="clinic", formula="treated + wave", corr="nested", dropout=Dropout())
+    seen = df.dropna(subset="y")
+    same_fit(clone(model).fit(seen, seen["y"]), model.fit(df, df["y"]))
