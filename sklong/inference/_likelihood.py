@@ -123,9 +123,10 @@ def _parts(model: Model) -> dict[str, list[Any]]:
     columns = {name: list(coding["levels"]) for name, coding in model.schema["codings"].items()}
     corr = model.state.get("corr", "independence")
     structures = ["independence", corr, *(["exchangeable", "ar1"] if corr == "unstructured" else [])]
-    return {
+    parts: dict[str, list[Any]] = {
         "baseline_formula": columns[MAIN],
         "corr": structures,
         "first wave": [] if model.state.get("share_baseline") else ["share_baseline=False"],
         "constraint": [model.state.get("constraint")],
-    } | columns
+    }
+    return parts | columns

@@ -42,8 +42,8 @@ def _bracketed(m: Array, before: Array, g: Array) -> Array:
     return increasing_roots(excess, m * np.sqrt(1 + g * g * np.exp(log_p + log_q)) - g * np.exp(log_p), m, m - g)
 
 
-def exact_derivatives(now: Array, before: Array, gamma: Array, delta: Array) -> tuple[Array, Array]:
-    """First and second derivatives of the root, with leading axes (3,) and (3, 3), by implicit differentiation."""
+def exact_derivatives(now: Array, before: Array, gamma: Array, delta: Array, twice: bool) -> tuple[Array, Array | None]:
+    """First and perhaps second derivatives of the root, with leading axes (3,) and (3, 3), found implicitly."""
     ends = np.array([delta, delta + gamma])  # the predictor after a 0 and after a 1
     parts = log_cdf(np.array([-before, before])) + log_density(ends)
     scale = parts.max(axis=0) + np.log1p(np.exp(-np.abs(parts[0] - parts[1])))
@@ -51,6 +51,8 @@ def exact_derivatives(now: Array, before: Array, gamma: Array, delta: Array) -> 
     side = np.where(now > 0, -1.0, 1.0)
     tails = np.exp(moved + log_cdf(side * ends))
     first = np.array([np.exp(log_density(now) - scale), side * (tails[0] - tails[1]), -share[1]])
+    if not twice:
+        return first, None
 
     shifted = np.array([first[0], first[1], share[0]])  # the derivatives of Δ + γ
     second = share[0] * ends[0] * first * first[:, None] + share[1] * ends[1] * shifted * shifted[:, None]

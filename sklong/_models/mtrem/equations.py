@@ -61,10 +61,10 @@ class FirstOrder(Stage):
         return np.einsum("jan,an->jn", waves.designs[2], alpha.T.take(waves.group, axis=1))
 
     def predictor(self, rows: Waves, params: Array) -> Array:
-        return self._predictor(rows, params)[0]
+        return self._predictor(rows, params, 0)[0]
 
-    def _predictor(self, waves: Waves, params: Array) -> tuple[Array, Array, Array | None]:
-        """Each cell's predictor in (5) or (7), and its two derivatives by the designs' predictors."""
+    def _predictor(self, waves: Waves, params: Array, n_derivatives: int) -> tuple[Array, Array, Array | None]:
+        """Each cell's predictor in (5) or (7), and so many derivatives by the designs' predictors."""
         marginal = [
             params[self.positions[part][0]] @ x for part, x in zip(waves.parts, waves.designs[:2], strict=False)
         ]
@@ -72,15 +72,17 @@ class FirstOrder(Stage):
             return marginal[0], np.ones((1, *waves.sign.shape)), None
         (now, before), gamma, second_wave = marginal, self.gamma(waves, params), np.array(waves.parts[1] == "baseline")
         delta = constraint.intercept(self.constraint, now, before, gamma, second_wave)
+        if not n_derivatives:
+            return delta + gamma * waves.previous, np.zeros(0), None
         if self.constraint == "exact":
-            first, second = constraint.exact_derivatives(now, before, gamma, delta)
+            first, second = constraint.exact_derivatives(now, before, gamma, delta, n_derivatives > 1)
         else:
             first, second = constraint.linearized_derivatives(before, gamma, second_wave)
         first[2] += waves.previous
         return delta + gamma * waves.previous, first, second
 
-    def _terms(self, waves: Waves, weight: Array, params: Array) -> _Terms:
-        predictor, first, second = self._predictor(waves, params)
+    def _terms(self, waves: Waves, weight: Array, params: Array, twice: bool = True) -> _Terms:
+        predictor, first, second = self._predictor(waves, params, 1 + (twice and not self.rough))
         return _Terms(self.integral(waves, predictor, weight, params), first, second)
 
     def _columns(self, waves: Waves) -> tuple[Array, list[slice], slice]:
@@ -142,7 +144,7 @@ class FirstOrder(Stage):
     def scores(self, block: MTREMBlock, params: Array) -> Array:
         out = np.zeros((len(block.subjects), len(params)))
         for waves, weight in self.waves(block):
-            found, first, _ = self._terms(waves, weight, params)
+            found, first, _ = self._terms(waves, weight, params, twice=False)
             by_part = [
                 np.einsum("jan,jn->an", x, d * found.by_predictor) for x, d in zip(waves.designs, first, strict=True)
             ]

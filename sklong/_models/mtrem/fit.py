@@ -118,7 +118,9 @@ def _seen_loadings(together: Array, loadings: Array) -> tuple[Array, bool]:
 def _rough(stage: Stage, blocks: Blocks, start: Solution, settings: Settings) -> Solution:
     """A better start, from few nodes. If that fit meets trouble, the start as it was."""
     n_nodes = int(0.75 * nodes_needed(stage, start.params)) + 1
-    found = _maximise(replace(stage, n_nodes=n_nodes), blocks, start, replace(settings, max_iter=8, tol=ROUGH_TOL))
+    found = _maximise(
+        replace(stage, n_nodes=n_nodes, rough=True), blocks, start, replace(settings, max_iter=8, tol=ROUGH_TOL)
+    )
     modest = np.abs(stage.sds(found.params)).max() < 2 * stage.link.unit
     fine = found.converged and found.free.shape == start.free.shape and modest
     return replace(start, params=found.params) if fine else start
@@ -142,7 +144,8 @@ def fit_stage(stage: Stage, blocks: Blocks, params: Array, settings: Settings) -
     identity, plain, (n_rows,) = np.eye(len(params)), replace(stage, n_nodes=1), blocks.total(_count_rows, stage)
     coefficients = np.setdiff1d(np.flatnonzero(stage.own), np.r_[stage.loadings, stage.sigmas])
     start, large = unsolved(params, identity[:, coefficients]), n_rows >= LARGE and len(stage.loadings) > 1
-    apart = _maximise(plain, blocks, start, replace(settings, tol=INDEPENDENT_TOL) if large else settings)
+    first = replace(settings, tol=INDEPENDENT_TOL) if large else settings
+    apart = _maximise(replace(plain, rough=large), blocks, start, first)
 
     score, information = blocks.total(_residual_products, stage, apart.params)
     informed = information > 1e-6 * apart.scoring.unit / n_rows

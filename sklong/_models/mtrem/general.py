@@ -75,7 +75,8 @@ class General(Stage):
         """The log-likelihood, each subject's gradient, and so many Hessians: none, one in all, or one per subject."""
         steps, (k, size, width) = self._steps(series, params), (len(self.loadings), len(params), self.alpha.shape[3])
         found = self.integral(series, series.of_rows(np.array([step.predictor for step in steps])), weight, params)
-        n, by_predictor = series.outcomes.shape[1] // k, series.of_series(found.by_predictor) if hessians else None
+        n = series.outcomes.shape[1] // k
+        by_predictor = series.of_series(found.by_predictor) if hessians and not self.rough else None
         gradient, half = np.zeros((n, size)), np.zeros((hessians, size, size))
         ends = np.searchsorted(series.position, np.arange(len(steps) + 1))
         for t, (slopes, factors) in enumerate(

@@ -129,7 +129,7 @@ def derivatives(
     """
     slopes, lags = [_slopes(link, step) for step in steps], histories(len(steps[0].chance).bit_length() - 1)
     multipliers = [] if by_predictor is None else _multipliers(steps, slopes, by_predictor)
-    d_chance = np.zeros(0)
+    d_chance: Array = np.zeros(0)
     for t, (step, slope, (d_whole, d_gamma)) in enumerate(zip(steps, slopes, inputs, strict=True)):
         d_given = np.tensordot(lags, d_gamma, 1)
         d_chance = d_chance if t else np.zeros(d_given.shape)

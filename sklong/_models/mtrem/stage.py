@@ -61,6 +61,7 @@ class Stage(Equations):
     own: Array  # (parameter,) True for those that this stage estimates
     # Ridge penalties per row: the parameters' positions, their matrix, and the group whose rows count (None for all).
     ridges: tuple[tuple[Array, Array, int | None], ...]
+    rough: bool = False  # the Hessian may leave out the curvature of Δ, whose expectation is 0
 
     def predictor(self, rows: Any, params: Array) -> Array:
         """Of each cell given its earlier outcomes, (response, row)."""
