@@ -146,6 +146,11 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
             "The model has no term: X has no covariate, and there is no intercept. Set fit_intercept=True."
         )
 
+    missing, needed = spec.missing, needed_columns(used, number_labels, spec.by_response)
+    if spec.dropout is not None and not complete_rows(frame, needed, "drop", codings.values()).all():
+        missing = "drop"  # so that the rows which fit accepted can be scored and averaged over
+        note("Some rows have an empty covariate. Predictions for such rows are NaN, and averages leave them out.")
+
     schema = Schema(
         owner=spec.owner,
         columns=list(frame.columns),
@@ -155,7 +160,7 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         has_subject=id_column is not None,
         has_time=time_column is not None,
         numbers=number_labels,
-        missing=spec.missing,
+        missing=missing,
         codings=codings,
         by_response=spec.by_response,
         grid=grid,

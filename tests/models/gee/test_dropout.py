@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from sklong import Dropout, GEEClassifier, GEERegressor, OrdinalGEEClassifier, QLSBinomial, QLSRegressor, SurveyDesign
 from sklong.datasets import make_correlated_panel
 from sklong.exceptions import InferenceWarning
-from sklong.inference import bootstrap, dropout_weights
+from sklong.inference import anova, bootstrap, dropout_weights, marginal_effects
 from sklong.model_selection import compare
 from tests.cases import KEYS
 from tests.support import close, scrambled
@@ -200,3 +200,13 @@ def test_the_treatment_of_a_stepped_wedge_is_rebuilt():
     model = GEERegressor(**KEYS, cluster="clinic", formula="treated + wave", corr="nested", dropout=Dropout())
     seen = df.dropna(subset="y")
     same_fit(clone(model).fit(seen, seen["y"]), model.fit(df, df["y"]))
+
+
+def test_the_frame_that_fit_accepts_serves_its_tools():
+    df = trial(120).assign(x1=lambda df: df["x1"].where(df["y"].notna()))
+    seen, model = df.dropna(), GEERegressor(**KEYS, formula="arm * x1", dropout=Dropout()).fit(df, df["y"])
+    close(anova(model, df)["statistic"], anova(model, seen)["statistic"], 1e-10)
+    close(marginal_effects(model, df, "arm"), marginal_effects(model, seen, "arm"), 1e-8)
+    close(model.score(df, df["y"]), model.score(seen, seen["y"]), 1e-10)
+    with pytest.raises(ValueError, match="'x1' is empty"):
+        model.fit(seen, seen["y"]).predict(df)
