@@ -11,6 +11,7 @@ from sklong._messages import check_flag
 from sklong._results.table import critical_value
 from sklong._wrappers import model_view
 from sklong.inference._delta import warn_unconverged
+from sklong.inference._terms import left_out
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {sign: "\\" + sign for sign in "&%$#_{}"}
@@ -63,8 +64,9 @@ def coefficient_table(fits: Any, *, exponentiate: bool = False, level: float = 0
     Returns
     -------
     DataFrame
-        A row per term and a column per model, empty where a model lacks the term. Its ``to_latex``, ``to_html`` and
-        ``to_markdown`` escape whatever in a name would be read as markup.
+        A row per term and a column per model, empty where a model lacks the term, and "not estimable" where it left
+        the term out. Its ``to_latex``, ``to_html`` and ``to_markdown`` escape whatever in a name would be read as
+        markup.
 
     Examples
     --------
@@ -88,6 +90,8 @@ def coefficient_table(fits: Any, *, exponentiate: bool = False, level: float = 0
         warn_unconverged(model)
         table = model.summary(level, exponentiate).table
         cells = [_cell(*row) for row in table[["estimate", "conf_low", "conf_high"]].to_numpy()]
+        gone = table.index.isin(model.params.index[left_out(model)])
+        cells = ["not estimable" if out else cell for cell, out in zip(cells, gone, strict=True)]
         columns[name] = dict(zip(_row_names(table.index), cells, strict=True))
     terms = list(dict.fromkeys(term for cells in columns.values() for term in cells))
     text = [[cells.get(term, "") for cells in columns.values()] for term in terms]

@@ -139,3 +139,11 @@ def test_a_coefficient_table_keeps_text_as_text():
     assert "&lt;b&gt;" in table.to_html()
     assert r"| \[5% \<b\>\&\_\$\| |" in table.to_markdown()
     assert b"sklong" not in pickle.dumps(table)
+
+
+@pytest.mark.filterwarnings("ignore:Left out as constant")
+@pytest.mark.parametrize("exponentiate", [False, True])
+def test_a_term_left_out_is_not_tabled_as_no_effect(exponentiate):
+    gee = GEEClassifier(**KEYS, formula="x1 + twin").fit(DF.assign(twin=DF["x1"]), DF["event"])
+    cells = coefficient_table(gee, exponentiate=exponentiate).iloc[:, 0]
+    assert (cells == "not estimable").tolist() == [False, False, True]
