@@ -12,6 +12,8 @@ def show(value: Any) -> str:
     """A value as the user would type it."""
     if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.timedelta64):
         value = value.item()
+    if type(value) is tuple:  # a label of a MultiIndex
+        value = tuple(part.item() if isinstance(part, np.number | np.bool_) else part for part in value)
     text = repr(value) if isinstance(value, str) else str(value)
     return text if len(text) <= 60 else text[:57] + "..."
 

@@ -16,7 +16,7 @@ from sklong._data.reading import Spec, read_training
 from sklong._data.waves import planned_waves
 from sklong._description import tables
 from sklong._description.report import PanelDescription
-from sklong._messages import count, show
+from sklong._messages import count, listing, show
 from sklong._models.gee.dropout import depends_on_outcome
 from sklong._notes import note, recording
 from sklong.exceptions import DataWarning
@@ -72,9 +72,12 @@ def describe_panel(
         wave, waves = _waves(panel)
         if attended.any():
             _note_dropout(panel, attended, wave, found)
+        held = np.bincount(wave[attended], minlength=len(waves)) > 0
+        if held.any() and not held.all():
+            note(f"Nobody has an outcome at wave {listing(waves[~held])}, so nobody counts as having missed it.")
     group, groups = np.zeros(len(panel), dtype=int), None
     if by is not None:
-        refuse_empty(series := column(frame, locate(frame, named, by, "by")), "by")
+        series = _by_column(column(frame, locate(frame, named, by, "by")), panel)
         if len(levels := values.distinct(series)) > targets.MAX_CLASSES:
             raise ValueError(
                 f"by={show(by)} has {len(levels):,} values; the limit is {targets.MAX_CLASSES}. Group them."
@@ -83,7 +86,7 @@ def describe_panel(
     visits = tables.Visits(panel.subject, wave, waves, group, groups)
     patterns = tables.patterns(visits, attended)
     filled = np.bincount(panel.subject, ~np.isnan([outcome.values for outcome in found]).any(axis=0))
-    complete = int((filled == len(waves)).sum())
+    complete = int((filled == max(held.sum(), 1)).sum())
     facts = {
         "Data": f"{count(len(panel), 'row')}, {count(panel.n_subjects, 'subject')}, {count(len(waves), 'wave')}",
         "Complete cases": f"{complete:,} ({complete / panel.n_subjects:.0%}) have every outcome at every wave",
@@ -100,6 +103,21 @@ def describe_panel(
         dependence=tables.dependence(visits, found),
         notes=notes,
     )
+
+
+def _by_column(series: pd.Series, panel: Panel) -> pd.Series:
+    """If it is constant within subjects, its empty cells, as at missed visits, are filled from the other rows."""
+    series = values.without_blanks(series)
+    if series.isna().any():
+        codes, subject = pd.factorize(series)[0], panel.in_input_order(panel.subject).astype(np.intp)
+        known, one = np.flatnonzero(codes >= 0), np.full(panel.n_subjects, -1)
+        one[subject[known]] = known
+        if (codes[one[subject[known]]] == codes[known]).all():
+            series = series.iloc[np.where(one[subject] < 0, np.arange(len(series)), one[subject])].set_axis(
+                series.index
+            )
+    refuse_empty(series, "by")
+    return series
 
 
 def _outcome(series: pd.Series, rows: Array) -> tables.Outcome:

@@ -1,6 +1,7 @@
 """The tables of a panel's description. Arrays run over rows sorted by subject and wave."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,8 @@ def patterns(visits: Visits, attended: Array) -> pd.DataFrame:
     text = np.where(seen, "X", ".").view(f"U{seen.shape[1]}").ravel()
     counts = pd.Series(text).value_counts().sort_index(ascending=False).sort_values(ascending=False, kind="stable")
     table = pd.DataFrame({"subjects": counts, "share": counts / len(seen)}).rename_axis("pattern")
-    return table.assign(kind=[_kind(pattern) for pattern in table.index])
+    held = seen.any(axis=0)  # nobody is said to miss a wave that nobody attends
+    return table.assign(kind=[_kind("".join(compress(pattern, held))) for pattern in table.index])
 
 
 def _kind(pattern: str) -> str:

@@ -69,3 +69,24 @@ def test_the_pictures_show_the_tables():
 def test_a_summary_shows_a_small_unstructured_matrix():
     model = GEERegressor(**KEYS, formula="x1", corr="unstructured").fit(DF, DF["real"])
     assert f"{model.working_correlation_[0, 3]:.3f}" in str(model.summary()).partition("Correlation between waves")[2]
+
+
+def test_nobody_drops_out_at_a_wave_not_yet_reached():
+    plain = describe_panel(DF, **KEYS, outcomes="event")
+    found = describe_panel(DF, **KEYS, outcomes="event", schedule=[*WIDE["event"].columns, 9])
+    assert found.patterns["kind"].tolist() == plain.patterns["kind"].tolist()
+    assert found.facts["Complete cases"] == plain.facts["Complete cases"]
+    assert "Nobody has an outcome at wave 9" in found.notes[-1]
+
+
+def test_the_group_may_be_blank_at_missed_visits():
+    df = DF.assign(arm=np.where(DF["id"] % 2, "a", "b"))
+    blank = df.assign(arm=df["arm"].mask(df.duplicated("id") & (df["wave"] == 3), ""))
+    expected, found = (
+        describe_panel(each, **KEYS, outcomes="event", by="arm") for each in (df, scrambled(blank, "id"))
+    )
+    pd.testing.assert_frame_equal(found.by_wave, expected.by_wave)
+    with pytest.raises(ValueError, match=r"by column 'arm' is empty .* row \(1, \d\)"):
+        describe_panel(
+            df.assign(arm=df["arm"].mask(df["id"] == 1)).set_index(["id", "wave"]), **KEYS, outcomes="event", by="arm"
+        )
