@@ -31,6 +31,7 @@ class Visits:
     rows: Array  # (subjects, waves) positions in the frame, -1 for an absent visit
     waves: pd.Index
     times: Any  # the time column of the completed frame
+    cluster: Array | None  # (subjects,) codes
 
 
 def read_visits(frame: pd.DataFrame, subject: Hashable, time: Hashable, cluster: Hashable, schedule: Any) -> Visits:
@@ -56,7 +57,8 @@ def read_visits(frame: pd.DataFrame, subject: Hashable, time: Hashable, cluster:
     if (example < 0).any() and (rows < 0).any():  # nobody came at exactly the planned time
         times = pd.concat([times, pd.Series(labels)], ignore_index=True)
         example = np.where(example < 0, len(frame) + np.arange(len(labels)), example)
-    return Visits(rows, labels, times.array.take(np.where(rows < 0, example, rows).ravel()))
+    clusters = None if cluster is None else outer[_first(rows, 1)[:, 0]]
+    return Visits(rows, labels, times.array.take(np.where(rows < 0, example, rows).ravel()), clusters)
 
 
 def _first(rows: Array, axis: int) -> Array:
@@ -78,11 +80,21 @@ def read_column(series: pd.Series, visits: Visits) -> Column:
     except TypeError:  # containers
         codes = pd.factorize(series.astype(str).where(series.notna()))[0]
     source = np.where(codes[visits.rows] >= 0, visits.rows, -1)
-    for kind, axis in (("subject", 1), ("wave", 0)):
+    kind = "varying"
+    for within, axis in (("subject", 1), ("wave", 0)):
         one = _first(source, axis)
         if ((source < 0) | (codes[source] == codes[one])).all():
-            return Column(series, kind, np.where(source < 0, one, source))
-    return Column(series, "varying", source)
+            kind, source = within, np.where(source < 0, one, source)
+            break
+    return Column(series, kind, source if visits.cluster is None else _from_cluster(source, codes, visits.cluster))
+
+
+def _from_cluster(source: Array, codes: Array, cluster: Array) -> Array:
+    """Fill a column that is constant within each wave of a cluster, as a stepped wedge's treatment is."""
+    one = np.full((cluster.max() + 1, source.shape[1]), -1)
+    np.maximum.at(one, cluster, source)
+    one = one[cluster]
+    return np.where(source < 0, one, source) if ((source < 0) | (codes[source] == codes[one])).all() else source
 
 
 def variables_of(found: Column, required: bool, nominal: bool) -> list[Variable]:

@@ -194,3 +194,13 @@ def test_warnings():
         impute(df.assign(ticked=np.where(df["id"] < 50, 1, np.nan)))
     with pytest.warns(DataWarning, match="100 categories"):
         impute(absent(df).assign(site=lambda d: d["id"] // 2), cluster="site")
+
+
+def test_what_a_cluster_shares_is_copied_and_not_imputed():
+    df = full().eval("clinic = id % 40").assign(treated=lambda df: df["t"] > df["clinic"] % 3)
+    df["beds"] = np.random.default_rng(0).normal(size=40)[df["clinic"]]
+    seen = df.assign(beds=df["beds"].mask(df["id"] < 9))[(df["id"] % 7 > 0) | (df["t"] == 0)]
+    assert_frame_equal(
+        impute(seen, cluster="clinic")[0].sort_values(["id", "t"], ignore_index=True).drop(columns="y"),
+        df.drop(columns="y"),
+    )
