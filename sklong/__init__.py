@@ -5,6 +5,8 @@ from sklong._data.dropout import Dropout
 from sklong._description.describe import describe_panel
 from sklong._description.report import PanelDescription
 from sklong._dichotomized import DichotomizedClassifier
+from sklong._forecasters.copula import CopulaClassifier
+from sklong._forecasters.history import HistoryClassifier, HistoryRegressor
 from sklong._models.gee.estimator import GEEClassifier, GEERegressor
 from sklong._models.gmm.estimator import GMMClassifier, GMMRegressor
 from sklong._models.mixed.estimator import MixedClassifier, MixedRegressor
@@ -19,12 +21,15 @@ from sklong._results.summary import Summary
 __version__ = "1.0.0"
 
 __all__ = [
+    "CopulaClassifier",
     "DichotomizedClassifier",
     "Dropout",
     "GEEClassifier",
     "GEERegressor",
     "GMMClassifier",
     "GMMRegressor",
+    "HistoryClassifier",
+    "HistoryRegressor",
     "LogitNormalBinomial",
     "MTREMClassifier",
     "MixedClassifier",

@@ -29,6 +29,7 @@ class Forecaster:
     no_conditional: str | None  # why it makes no conditional predictions
     scoring_target: Callable[[Any, Any], Any]  # from X and y to y on the scale of the predictions
     members: Sequence[Any] = ()  # of a wrapper: the fits whose coefficients are its own
+    schema: "Schema | None" = None  # how it reads keys; None if it leaves that to its members
 
     def __sklong__(self) -> "Forecaster":
         return self

@@ -1,5 +1,8 @@
 """What fit remembers of each training row, and its merger with the rows to predict."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypedDict
@@ -12,6 +15,8 @@ from sklong._data.clusters import match_pairs
 from sklong._data.ids import match_ids
 from sklong._data.panel import Panel
 from sklong._data.waves import is_scheduled
+
+_LAST_WAVE: ContextVar[float] = ContextVar("sklong_last_wave", default=np.inf)
 
 
 class _Actual(TypedDict, total=False):
@@ -63,25 +68,48 @@ class Timeline:
         return np.maximum.accumulate(opens * np.arange(len(opens)))[self.new]
 
 
-def timeline(history: History | None, panel: Panel, values: Array) -> Timeline:
-    """Merge history into a panel whose rows have `values`. At the same subject and time, the panel's rows win."""
+def known_subjects(history: History, panel: Panel) -> Array:
+    """The position in the history of each of the panel's subjects, or -1."""
+    if panel.cluster is None:
+        return match_ids(history["ids"], panel.ids)
+    return match_pairs((history["clusters"], history["ids"]), (panel.cluster.ids[panel.cluster.codes], panel.ids))
+
+
+@contextmanager
+def remembering_until(wave: float) -> Iterator[None]:
+    """Inside the block, forecasts use no remembered outcome from a later wave."""
+    token = _LAST_WAVE.set(wave)
+    try:
+        yield
+    finally:
+        _LAST_WAVE.reset(token)
+
+
+def timeline(history: History | None, panel: Panel, values: Array, outcome: int | None = None) -> Timeline:
+    """Merge history into a panel whose rows have `values`. At the same subject and time, the panel's rows win.
+
+    A row that `remembering_until` hides is left out or, given the place of the `outcome` on the last axis of its
+    values, loses only that.
+    """
     by_time = panel.schema.get("by_time", False)
     alone = Timeline(panel.subject, panel.wave, panel.time, values, np.arange(len(panel)), by_time)
     if history is None or not len(panel):
         return alone
-    if panel.cluster is None:
-        known = match_ids(history["ids"], panel.ids)
-    else:
-        known = match_pairs((history["clusters"], history["ids"]), (panel.cluster.ids[panel.cluster.codes], panel.ids))
+    known = known_subjects(history, panel)
     found = np.flatnonzero(known >= 0)
     if not len(found):
         return alone
     first = history["starts"][known[found]]
     sizes = history["starts"][known[found] + 1] - first
-    rows = run_rows(first, sizes)
+    rows, owner = run_rows(first, sizes), np.repeat(found, sizes)
+    old_values, hidden = history["values"][rows], history["wave"][rows] > _LAST_WAVE.get()
+    if outcome is None:
+        rows, owner, old_values = rows[~hidden], owner[~hidden], old_values[~hidden]
+    else:
+        old_values[hidden, ..., outcome] = np.nan
     old_wave = history["wave"][rows].astype(np.int64)
 
-    subject = np.concatenate([panel.subject, np.repeat(found, sizes)])
+    subject = np.concatenate([panel.subject, owner])
     wave = np.concatenate([panel.wave, old_wave])
     old_time = history["time"][rows] if "time" in history else panel.schema["grid"]["times"][old_wave]
     time = np.concatenate([panel.time, old_time])
@@ -91,6 +119,6 @@ def timeline(history: History | None, panel: Panel, values: Array) -> Timeline:
     starts = run_starts(key[order])
     replaced = np.repeat(order[starts[:-1]] < len(panel), np.diff(starts))  # among ties the panel's rows come first
     order = order[~replaced | (order < len(panel))]
-    merged = np.concatenate([values, history["values"][rows]])
+    merged = np.concatenate([values, old_values])
     new = np.flatnonzero(order < len(panel))
     return Timeline(subject[order], wave[order], time[order], merged[order], new, by_time)

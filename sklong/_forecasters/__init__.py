@@ -1,0 +1,1 @@
+"""Estimators that give any scikit-learn estimator conditional forecasts."""

@@ -1,0 +1,127 @@
+"""The frame that a wrapped estimator sees: covariates in its columns, and the keys in its index."""
+
+from collections.abc import Hashable
+from numbers import Integral
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from sklong._data import values
+from sklong._data.coding import Coding, apply_coding, fit_coding
+from sklong._data.frames import as_column, column, first_row, has
+from sklong._data.panel import Schema
+from sklong._messages import count, show
+from sklong._wrappers import innermost, is_ours, is_search
+
+ROLES = ("cluster", "subject", "time")
+_ARGUMENTS = {"subject": "groups", "time": "time"}  # those of fit, which name the index levels that they fill
+_READ_TEXT = ("ColumnTransformer", "FeatureUnion", "FunctionTransformer")
+
+
+class Covariates(TypedDict):
+    """Plain data: it is part of the stored format."""
+
+    labels: list[Hashable]  # the columns of X that are handed on
+    keys: dict[str, Hashable]  # role -> the name of its index level
+    codings: dict[Hashable, Coding] | None  # of the columns of text; None if the estimator reads them as they are
+    complete: bool  # the estimator takes no NaN
+
+
+def fit_covariates(estimator: Any, schema: Schema, frame: pd.DataFrame, outcomes: pd.DataFrame) -> Covariates:
+    """Learn from the training rows what `estimator` is to be given."""
+    named = {role: label for role in ROLES if (label := schema.get(role)) is not None}
+    passed = {"subject": schema["has_subject"], "time": schema["has_time"]}
+    keys = {role: name for role, name in _ARGUMENTS.items() if passed[role]} | named
+    final = innermost(estimator)
+    own = [getattr(final, role, None) for role in ROLES] if is_ours(final) else []
+    by_position = any(isinstance(key, Integral) for key in own)
+    labels = [label for label in frame.columns if by_position or label in own or label not in named.values()]
+    if reads_text(estimator):
+        return Covariates(labels=labels, keys=keys, codings=None, complete=False)
+
+    codings = {}
+    for label in labels:
+        series = frame[label]
+        if label in outcomes.columns and series.equals(outcomes[label]):
+            raise ValueError(
+                f"Column {show(label)} of X is the response itself, and would be used as a covariate. Drop it from X."
+            )
+        known = series.notna().to_numpy()
+        if known.any():
+            coding = fit_coding(frame.loc[known, [label]], [label], None, False)[0]
+            if coding["levels"][label] is not None:
+                codings[label] = coding
+    first = _steps(estimator)[0]
+    complete = not (hasattr(first, "__sklearn_tags__") and get_tags(first).input_tags.allow_nan)
+    return Covariates(labels=labels, keys=keys, codings=codings, complete=complete)
+
+
+def _steps(estimator: Any) -> list[Any]:
+    """What X passes through, in order."""
+    if isinstance(estimator, Pipeline):
+        return [leaf for _, step in estimator.steps if step not in (None, "passthrough") for leaf in _steps(step)]
+    return _steps(estimator.estimator) if is_search(estimator) else [estimator]
+
+
+def reads_text(estimator: Any) -> bool:
+    """Whether the estimator codes its own columns, and so is given them as they are."""
+    if is_ours(innermost(estimator)):
+        return True
+    inside = [estimator, *estimator.get_params().values()]
+    *transformers, final = _steps(estimator)
+    return (
+        any(type(part).__name__ in _READ_TEXT for part in inside)
+        or any(not type(step).__module__.startswith("sklearn.") for step in transformers)
+        or any(get_tags(step).input_tags.categorical and "Encoder" in type(step).__name__ for step in transformers)
+        or not isinstance(getattr(final, "categorical_features", None), str | None)
+    )
+
+
+def covariate_frame(state: Covariates, schema: Schema, frame: pd.DataFrame, groups: Any, time: Any) -> pd.DataFrame:
+    """A new frame with the rows of `frame`. Keys that are not at hand are left out of its index."""
+    if state["codings"] is None:
+        data = {label: column(frame, label).array for label in state["labels"]}
+    else:
+        data = _as_numbers(state, frame, schema["owner"])
+    levels = {name: frame.index.get_level_values(name) for name in frame.index.names if name is not None}
+    for role, name in state["keys"].items():
+        given = {"subject": groups, "time": time}.get(role)
+        if schema.get(role) is None and given is not None:
+            levels[name] = as_column(given, frame, str(name))
+        elif schema.get(role) is not None and has(frame, name):
+            levels[name] = column(frame, name)
+    levels = {name: level.array for name, level in levels.items() if name not in data}
+    index = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels)) if levels else range(len(frame))
+    out = pd.DataFrame(data, index=pd.RangeIndex(len(frame))).set_axis(index)
+    return out.assign(constant=0.0) if not data and state["codings"] is not None else out
+
+
+def _as_numbers(state: Covariates, frame: pd.DataFrame, owner: str) -> dict[Hashable, Any]:
+    """Floats, with an indicator for each category, or for the second of two."""
+    data: dict[Hashable, Any] = {}
+    for label in state["labels"]:
+        series, what = column(frame, label), f"Column {show(label)}"
+        empty = series.isna().to_numpy()
+        if state["complete"] and empty.any():
+            raise ValueError(
+                f"{what} is empty (NaN) in {count(int(empty.sum()), 'row')}, first at {first_row(series, empty)}. "
+                f"Impute it, leave those rows out, or give {owner} an estimator= that takes empty values, such as "
+                "histogram gradient boosting or a Pipeline that starts with SimpleImputer."
+            )
+        coding = (state["codings"] or {}).get(label)
+        if coding is None:
+            found = {str(label): values.numbers(series, what).astype(float)}
+            values.refuse_infinite(series, found[str(label)], what)
+        else:
+            indicators = np.full((len(coding["terms"]), len(frame)), np.nan)
+            if not empty.all():
+                indicators[:, ~empty] = apply_coding(coding, series[~empty].to_frame(label)).arrays
+            names = [f"{label}_{level}" for level in coding["levels"][label] or ()]
+            found = dict(list(zip(names, indicators, strict=True))[len(names) == 2 :])
+        if repeated := found.keys() & data.keys():
+            raise ValueError(f"Two features would be named {repeated.pop()!r}. Rename the column {show(label)} of X.")
+        data |= found
+    return data
