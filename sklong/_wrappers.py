@@ -6,6 +6,7 @@ from typing import Any
 from sklearn import get_config
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -72,6 +73,25 @@ def fit_arguments(estimator: Any, **values: Any) -> dict[str, Any]:
     if is_ours(estimator) and wrapped is not None and "groups" not in signature(estimator.fit).parameters:
         return fit_arguments(wrapped, **values)  # a wrapper that hands its arguments on
     return values if is_ours(estimator) else {}
+
+
+def weight_arguments(estimator: Any) -> list[str]:
+    """Without metadata routing, the arguments of fit that take weights to the last step and to any scaler before it."""
+    if isinstance(estimator, Pipeline):
+        *before, (name, last) = estimator.steps
+        scalers = [f"{at}__sample_weight" for at, step in before if isinstance(step, StandardScaler)]
+        return scalers + [f"{name}__{argument}" for argument in weight_arguments(last)]
+    if is_search(estimator):
+        return weight_arguments(estimator.estimator)
+    arguments = signature(estimator.fit).parameters.values()
+    if any(argument.name == "sample_weight" for argument in arguments):
+        return ["sample_weight"]
+    if not any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
+        raise ValueError(
+            f"{type(estimator).__name__} takes no sample_weight. Leave the weights out, or choose another estimator."
+        )
+    wrapped = getattr(estimator, "estimator", None)  # which receives the arguments as they are
+    return weight_arguments(wrapped) if is_ours(estimator) and wrapped is not None else ["sample_weight"]
 
 
 def forecaster_view(final: Any) -> Forecaster | None:

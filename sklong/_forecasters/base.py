@@ -1,6 +1,6 @@
 """What the history models and the copula share: keys, outcomes, and the clones that see covariates alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np

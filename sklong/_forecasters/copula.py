@@ -145,12 +145,16 @@ class CopulaClassifier(WrappingClassifier):
             self._state["fold_floors"] = [floor_for(codes) for codes in data.y.T]
         X, fold = data.X.iloc[panel.rows], fold[panel.rows]
         margins = self._out_of_fold(X, self._marginal(X), fold)
-        bounds = np.stack([latent.interval(latent.thresholds(p), y) for p, y in zip(margins, panel.y.T, strict=True)], 1)
+        bounds = np.stack(
+            [latent.interval(latent.thresholds(p), y) for p, y in zip(margins, panel.y.T, strict=True)], 1
+        )
 
         steps = latent.Steps.of(panel.starts, self._elapsed(panel.wave, panel.time))
         weight = np.ones(len(panel)) if data.weight is None else data.weight[panel.rows]
         found = [latent.fit(steps, bounds[:, j], weight, name) for j, name in enumerate(panel.responses)]
-        table = pd.DataFrame(found, pd.Index(panel.responses, name="response"), ["level", "drift", "noise", "half_life"])
+        table = pd.DataFrame(
+            found, pd.Index(panel.responses, name="response"), ["level", "drift", "noise", "half_life"]
+        )
         self.dependence_ = table.assign(half_life=table["half_life"] * self._state["gap"])
         if self.keep_history:
             self._history = remember(panel, bounds)

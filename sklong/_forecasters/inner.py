@@ -19,7 +19,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from sklong._arrays import Array
 from sklong._notes import warn
-from sklong._wrappers import is_search, takes_groups
+from sklong._wrappers import is_search, takes_groups, weight_arguments
 from sklong.exceptions import DataWarning
 
 N_FOLDS = 5
@@ -54,25 +54,9 @@ def fit_inner(template: Any, X: pd.DataFrame, y: Any, weight: Array | None, unit
                 arguments["sample_weight_val"], weight = weight[held], weight[~held]
             X, y = X[~held], y[~held]
     if weight is not None:
-        arguments |= dict.fromkeys(_weight_arguments(estimator), weight)
+        arguments |= dict.fromkeys(weight_arguments(estimator), weight)
     with config_context(enable_metadata_routing=False):
         return estimator.fit(X, y, **arguments)
-
-
-def _weight_arguments(estimator: Any) -> list[str]:
-    """The arguments of fit that take weights to the last step, and to any scaler before it."""
-    if isinstance(estimator, Pipeline):
-        *before, (name, last) = estimator.steps
-        scalers = [f"{at}__sample_weight" for at, step in before if type(step).__name__ == "StandardScaler"]
-        return scalers + [f"{name}__{argument}" for argument in _weight_arguments(last)]
-    if is_search(estimator):
-        return _weight_arguments(estimator.estimator)
-    named = has_fit_parameter(estimator, "sample_weight")
-    if not named and not any(has_fit_parameter(part, "sample_weight") for part, _ in parts(estimator)):
-        raise ValueError(
-            f"{type(estimator).__name__} takes no sample_weight. Leave the weights out, or choose another estimator=."
-        )
-    return ["sample_weight"]
 
 
 def _split_by_unit(estimator: Any, X: pd.DataFrame, y: Any, unit: Array) -> None:

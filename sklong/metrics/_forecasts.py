@@ -13,6 +13,7 @@ from sklong._data.coding import scoring_rows
 from sklong._data.frames import as_frame
 from sklong._messages import listing
 from sklong._wrappers import forecaster_view, is_ours, unwrap
+from sklong.metrics._horizon import ahead
 
 
 @dataclass(frozen=True)
@@ -49,23 +50,29 @@ def has_conditional(final: Any) -> bool:
 
 
 def forecasts(
-    estimator: Any, X: Any, y: Any, conditional: bool, groups: Any = None, time: Any = None
+    estimator: Any, X: Any, y: Any, conditional: bool, groups: Any = None, time: Any = None, horizon: int = 1
 ) -> list[Forecast]:
     final, X = unwrap(estimator, X)
-    view, arguments = forecaster_view(final), {}
-    if view is not None:
-        arguments = {"observed": y if conditional else None, "groups": groups, "time": time}
-    elif conditional:
+    view, classify = forecaster_view(final), is_classifier(final)
+    if view is None and conditional:
         raise ValueError(
             f"{type(final).__name__} has no conditional predictions. They need an sklong estimator, on its own or at "
-            "the end of a Pipeline or search. Use conditional=False."
+            "the end of a Pipeline or search. Use conditional=False, or wrap it in HistoryClassifier, HistoryRegressor "
+            "or CopulaClassifier."
         )
-    classify = is_classifier(final)
-    with scoring_rows():
+
+    def predict(observed: Any) -> list[Array]:
+        arguments = {} if view is None else {"observed": observed, "groups": groups, "time": time}
         predicted = (final.predict_proba if classify else final.predict)(X, **arguments)
-    if not classify:
-        predicted = list(np.asarray(predicted, dtype=float).reshape(len(predicted), -1).T)
-    parts = predicted if isinstance(predicted, list) else [np.asarray(predicted)]
+        if not classify:
+            return list(np.asarray(predicted, dtype=float).reshape(len(predicted), -1).T)
+        return predicted if isinstance(predicted, list) else [np.asarray(predicted)]
+
+    with scoring_rows():
+        if view is not None and conditional and horizon > 1:
+            parts = ahead(predict, view, X, targets.as_outcomes(y, as_frame(X)[0]), horizon, groups, time)
+        else:
+            parts = predict(y if conditional else None)
 
     if view is not None:
         outcomes = targets.as_outcomes(view.scoring_target(X, y), as_frame(X)[0])

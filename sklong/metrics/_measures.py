@@ -42,8 +42,12 @@ def _errors(forecast: Forecast) -> Array:
     return forecast.predicted - (forecast.truth[:, None] == np.arange(forecast.predicted.shape[1]))
 
 
+def log_losses(forecast: Forecast) -> Array:
+    return -np.log(np.maximum(_of_outcome(forecast), np.finfo(float).eps))
+
+
 def log_loss(forecast: Forecast, weight: Array) -> float:
-    return float(-np.average(np.log(np.maximum(_of_outcome(forecast), np.finfo(float).eps)), weights=weight))
+    return float(np.average(log_losses(forecast), weights=weight))
 
 
 def epcp(forecast: Forecast, weight: Array) -> float:

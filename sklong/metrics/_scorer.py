@@ -13,6 +13,7 @@ from sklong._messages import check_choice, check_flag, listing
 from sklong._notes import warn
 from sklong.metrics import _measures
 from sklong.metrics._forecasts import forecasts
+from sklong.metrics._horizon import check_horizon
 
 # name -> (measure, sign, whether it takes probabilities)
 _METRICS = {
@@ -32,13 +33,14 @@ class _Scorer:
     metric: str
     conditional: bool
     requests: dict[str, bool | str | None] = field(default_factory=dict, hash=False)  # those that are not True
+    horizon: int = 1
 
     def __call__(
         self, estimator: Any, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, time: Any = None
     ) -> float:
         measure, sign, takes_probabilities = _METRICS[self.metric]
         scores = []
-        for forecast in forecasts(estimator, X, y, self.conditional, groups, time):
+        for forecast in forecasts(estimator, X, y, self.conditional, groups, time, self.horizon):
             if takes_probabilities != (forecast.classes is not None):
                 kind = "classifier" if takes_probabilities else "regressor"
                 raise ValueError(f"The metric {self.metric!r} needs a {kind}. Choose another metric.")
@@ -86,14 +88,15 @@ class _Scorer:
         return True
 
     def __repr__(self) -> str:
-        return f"make_scorer({self.metric!r}, conditional={self.conditional})"
+        horizon = f", horizon={self.horizon}" if self.horizon > 1 else ""
+        return f"make_scorer({self.metric!r}, conditional={self.conditional}{horizon})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A stored search names only the public function.
-        return make_scorer, (self.metric, self.conditional), {"requests": self.requests}
+        return make_scorer, (self.metric, self.conditional), {"requests": self.requests, "horizon": self.horizon}
 
 
-def make_scorer(metric: str, conditional: bool = False) -> Callable[..., float]:
+def make_scorer(metric: str, conditional: bool = False, *, horizon: int = 1) -> Callable[..., float]:
     """A scorer of marginal or conditional predictions, averaged over responses. Greater is better.
 
     It sees through Pipelines, searches and ``DichotomizedClassifier``, and skips rows with no outcome or no prediction.
@@ -106,6 +109,9 @@ def make_scorer(metric: str, conditional: bool = False) -> Callable[..., float]:
         probability score). For regressors ``"r2"`` or ``"neg_mean_squared_error"``.
     conditional : bool, default=False
         Score one-step forecasts, which also use each subject's outcomes at strictly earlier waves.
+    horizon : int, default=1
+        Conditional forecasts use only the outcomes at least this many waves earlier, be they in y or remembered from
+        the training data.
 
     Returns
     -------
@@ -125,7 +131,8 @@ def make_scorer(metric: str, conditional: bool = False) -> Callable[..., float]:
     """
     check_choice("metric", metric, _METRICS)
     check_flag("conditional", conditional)
-    return _Scorer(metric, bool(conditional))
+    check_horizon(horizon, conditional)
+    return _Scorer(metric, bool(conditional), horizon=int(horizon))
 
 
 make_scorer.__module__ = "sklong.metrics"

@@ -15,11 +15,14 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from sklong._arrays import Array
 from sklong._data import targets
+from sklong._data.design import SurveyDesign
 from sklong._data.frames import as_column, as_frame, column, has, to_pandas
 from sklong._data.ranks import row_ranks
+from sklong._data.schedule import fit_waves
+from sklong._data.weights import read_weights
 from sklong._messages import count
 from sklong._progress import progress
-from sklong._wrappers import fit_arguments, innermost, is_joint, is_search, takes_groups, unwrap
+from sklong._wrappers import fit_arguments, innermost, is_joint, is_search, takes_groups, unwrap, weight_arguments
 from sklong.metrics._forecasts import Forecast, class_order, forecasts, has_conditional, merged_classes
 
 MARGINAL, CONDITIONAL = "marginal", "conditional"
@@ -36,6 +39,8 @@ class Data:
     times: pd.Series | None
     schedule: Any
     splits: list[tuple[Array, Array]]
+    horizon: int = 1
+    weight: Array | None = None
 
     @property
     def tested(self) -> Array:
@@ -50,7 +55,9 @@ class Data:
         return np.arange(len(self.outcomes)) if self.subjects is None else row_ranks(self.subjects)
 
 
-def prepare(estimators: Mapping[Any, Any], X: Any, y: Any, cv: Any, groups: Any) -> Data:
+def prepare(
+    estimators: Mapping[Any, Any], X: Any, y: Any, cv: Any, groups: Any, horizon: int = 1, sample_weight: Any = None
+) -> Data:
     X = to_pandas(X)
     frame, named = as_frame(X)
     X = X if named else np.asarray(X)
@@ -74,7 +81,46 @@ def prepare(estimators: Mapping[Any, Any], X: Any, y: Any, cv: Any, groups: Any)
     splitter = check_cv(cv)
     wanted = given is not None or takes_groups(splitter)
     splits = list(splitter.split(X, outcomes.iloc[:, 0], held_out if wanted else None))
-    return Data(X, outcomes, groups, held_out, subjects, clusters, times, schedule, splits)
+    if horizon > 1 and times is not None:
+        wave = fit_waves(times, schedule)[1]
+        splits = [(_known_in_time(train, test, wave, horizon), test) for train, test in splits]
+    weight = (
+        None
+        if sample_weight is None
+        else read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
+    )
+    return Data(X, outcomes, groups, held_out, subjects, clusters, times, schedule, splits, horizon, weight)
+
+
+def _known_in_time(train: Array, test: Array, wave: Array, horizon: int) -> Array:
+    """The training rows. A split into past and future loses those that were not yet known `horizon` waves before."""
+    first = wave[test].min()
+    if wave[train].max() >= first:
+        return train
+    if wave[train].min() > first - horizon:
+        raise ValueError(
+            f"With horizon={horizon}, a split of cv has no wave early enough to train on. Lower the horizon, or use "
+            "fewer splits."
+        )
+    return train[wave[train] <= first - horizon]
+
+
+def weighted_design(estimator: Any) -> SurveyDesign | None:
+    """The survey design of an estimator, or of one that it wraps, if that sets weights."""
+    for layer in _layers(estimator):
+        design = getattr(layer, "design", None)
+        if isinstance(design, SurveyDesign) and (design.weights is not None or design.fpc is not None):
+            return design
+    return None
+
+
+def _weight_arguments(estimator: Any, weight: Array) -> dict[str, Array]:
+    """How weights reach fit. An estimator with a design has its own, which these would multiply."""
+    if weighted_design(estimator) is not None:
+        return {}
+    if get_config()["enable_metadata_routing"] and innermost(estimator) is not estimator:
+        return {"sample_weight": weight}
+    return dict.fromkeys(weight_arguments(estimator), weight)
 
 
 def _layers(estimator: Any) -> Iterator[Any]:
@@ -118,7 +164,10 @@ def out_of_fold(
         joint = is_joint(estimator) and len(responses) > 1
         groups = (data.held_out if _only_splits_by_groups(estimator) else data.groups, data.groups)
         for y in [data.outcomes] if joint else [data.outcomes[response] for response in responses]:
-            tasks += [(name, (estimator, data.X, y, *groups, *split, kinds)) for split in data.splits]
+            tasks += [
+                (name, (estimator, data.X, y, *groups, *split, kinds, data.horizon, data.weight))
+                for split in data.splits
+            ]
     results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(_one_fold)(*task) for _, task in tasks)
     parts: dict[tuple[Any, str, str], list[Forecast]] = {}
     for (name, _), result in zip(tasks, progress(results, len(tasks), "Folds", verbose), strict=True):
@@ -147,9 +196,13 @@ def _one_fold(
     train: Array,
     test: Array,
     kinds: tuple[str, ...],
+    horizon: int,
+    weight: Array | None,
 ) -> list[tuple[str, Forecast]]:
     X_train, X_test = (X.iloc[rows] if hasattr(X, "iloc") else X[rows] for rows in (train, test))
     arguments = {} if for_fit is None else fit_arguments(estimator, groups=for_fit[train])
+    if weight is not None:
+        arguments |= _weight_arguments(estimator, weight[train])
     fitted = clone(estimator).fit(X_train, y.iloc[train], **arguments)
     both = len(kinds) > 1
     return [
@@ -157,7 +210,7 @@ def _one_fold(
         for kind in kinds
         if kind == MARGINAL or not both or has_conditional(unwrap(fitted)[0])
         for forecast in forecasts(
-            fitted, X_test, y.iloc[test], kind == CONDITIONAL, None if groups is None else groups[test]
+            fitted, X_test, y.iloc[test], kind == CONDITIONAL, None if groups is None else groups[test], None, horizon
         )
     ]
 

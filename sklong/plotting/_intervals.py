@@ -99,7 +99,8 @@ class ComparisonDisplay:
     table : DataFrame
         What ``compare`` returned.
     metric : str, optional
-        One of its columns; by default ``"auroc"``, or ``"r2"`` for regressors.
+        One of its columns; by default ``"auroc"``, or ``"r2"`` for regressors. A difference from the reference,
+        such as ``"log_loss_diff"``, is drawn with its interval.
 
     Attributes
     ----------
@@ -141,6 +142,14 @@ class ComparisonDisplay:
                 ax.plot(table[metric][own], rows[own] + shift, "o", color=colour, label=name)
             if f"{metric}_low" in table:
                 ax.hlines(rows[own] + shift, table[f"{metric}_low"][own], table[f"{metric}_high"][own], color=colour)
-        ax.set_xlabel("Out-of-fold " + {"auroc": "AUROC (95% interval)", "r2": "R²"}.get(metric, metric))
+        names = {"auroc": "AUROC (95% interval)", "r2": "R²", "log_loss_diff": "log loss", "rmse_diff": "RMSE"}
+        label = (names | {"auroc_diff": "AUROC"}).get(metric, metric)
+        if metric.endswith("_diff"):
+            label += ", less the reference's (95% interval)"
+        if (
+            ideal := 0 if metric.endswith(("_diff", "_intercept")) else 1 if metric.endswith("_slope") else None
+        ) is not None:
+            ax.axvline(ideal, color="0.6", linewidth=1)
+        ax.set_xlabel(f"Out-of-fold {label}")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
         return self

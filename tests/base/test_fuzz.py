@@ -70,9 +70,10 @@ def attempt(case, seed):
         except ValueError as error:
             assert_ours(error, model, X, y)
             return False
-        summary = model.summary()
-        assert np.isfinite(summary.table["estimate"]).all()
-        assert np.isfinite(summary.table["std_error"]).all() or summary.notes
+        if case.summarised:
+            summary = model.summary()
+            assert np.isfinite(summary.table["estimate"]).all()
+            assert np.isfinite(summary.table["std_error"]).all() or summary.notes
         assert np.isfinite(predictions(model, X)).all()
         assert not case.conditional or np.isfinite(predictions(model, X, observed=y)).all()
     assert not [str(warning.message) for warning in caught if warning.category is RuntimeWarning]

@@ -12,7 +12,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from sklong.metrics import make_scorer
 from sklong.model_selection import GroupTimeSplit, compare
-from tests.cases import CASES, KEYS, panel, predictions
+from tests.cases import CASES, KEYS, panel, predictions, table_of
 from tests.support import close, scrambled
 
 every = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
@@ -76,7 +76,7 @@ def test_row_order_and_id_labels_change_nothing(case):
     close(predictions(other, X2), predictions(model, X)[X2.index], case.tolerance)
     if case.conditional:
         close(predictions(other, X2, observed=y2), predictions(model, X, observed=y)[X2.index], case.tolerance)
-    close(other.summary().table["std_error"], model.summary().table["std_error"], 10 * case.tolerance)
+    close(table_of(other, "std_error"), table_of(model, "std_error"), 10 * case.tolerance)
 
 
 @every
@@ -85,7 +85,7 @@ def test_units_of_a_covariate_change_only_its_coefficient(case):
     scaled = X.assign(x1=X["x1"] * 1e7, x2=X["x2"] * 1e-6)
     model, other = case.new().fit(X, y), case.new().fit(scaled, y)
     close(predictions(other, scaled), predictions(model, X), case.tolerance)
-    close(other.summary().table["statistic"], model.summary().table["statistic"], 1e3 * case.tolerance)
+    close(table_of(other, "statistic"), table_of(model, "statistic"), 1e3 * case.tolerance)
 
 
 @every
@@ -112,7 +112,7 @@ def test_input_is_left_unchanged(case):
 @every
 def test_pickles_name_only_public_classes(case):
     X, y = case.data()
-    model = case.new(formula="center(x1) + x2 + C(arm)").fit(X, y)
+    model = case.new(**{"formula": "center(x1) + x2 + C(arm)"} if case.summarised else {}).fit(X, y)
     stored = pickle.dumps(model)
     texts = [text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)]
     assert not [text for text in texts if text.startswith(("sklong._", "formulaic"))]

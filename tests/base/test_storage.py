@@ -80,7 +80,7 @@ def test_every_estimator_with_awkward_keys(at, case):
     for copy in copies(model):
         same(vars(copy), vars(model))
         close(predictions(copy, X, **observed), predictions(model, X, **observed), 0)
-    if at % 4 == 0:
+    if at % 4 == 0 and case.summarised:
         for copy in copies(summary := model.summary()):
             same(vars(copy), vars(summary))
 

@@ -54,10 +54,20 @@ class Case:
         return df[["id", "wave", "x1", "x2", "arm", *self.extra]], df[self.y]
 
     def new(self, **params):
-        """A fresh copy. Arguments go to the inner estimator of a wrapper."""
+        """A fresh copy. Arguments go to the inner estimator of a wrapper, unless that has keys of its own."""
         estimator = clone(self.estimator)
-        getattr(estimator, "estimator", estimator).set_params(**params)
+        (estimator if hasattr(estimator, "subject") else estimator.estimator).set_params(**params)
         return estimator
+
+    @property
+    def summarised(self):
+        """Whether it has terms and a summary, which a forecaster around any estimator has not."""
+        return hasattr(self.estimator, "summary")
+
+
+def table_of(model, columns=slice(None)):
+    """The numbers of a summary; none for a forecaster."""
+    return model.summary().table.loc[:, columns].to_numpy() if hasattr(model, "summary") else np.empty(0)
 
 
 def predictions(estimator, X, **arguments):

@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 
 from sklong import GEEClassifier, GEERegressor
 from sklong.exceptions import DataWarning
-from tests.cases import CASES, panel, predictions
+from tests.cases import CASES, panel, predictions, table_of
 from tests.support import close, load
 
 ONE_EACH = list({type(case.estimator): case for case in CASES}.values())
@@ -26,7 +26,7 @@ def outcome(case, X, y, X_new=None, **params):
     """Predictions, conditional ones if there are any, and the test statistics."""
     model = case.new(**params).fit(X, y)
     found = predictions(model, X if X_new is None else X_new, **({"observed": y} if case.conditional else {}))
-    return found, model.summary().table["statistic"].to_numpy()
+    return found, table_of(model, "statistic")
 
 
 def assert_clean(case, *arguments):
@@ -95,7 +95,7 @@ def test_binary_labels(case, no, yes):
     X, y = case.data(DF)
     y = pd.DataFrame(y).map(lambda event: yes if event else no)
     assert_clean(case, X, y)
-    assert f"event = {yes!r} (not {no!r})" in str(case.new().fit(X, y).summary())
+    assert not case.summarised or f"event = {yes!r} (not {no!r})" in str(case.new().fit(X, y).summary())
 
 
 def at_row_9(X, name, value):

@@ -12,7 +12,7 @@ from sklong._data.waves import planned_waves
 from sklong.exceptions import DataWarning
 from sklong.model_selection import GroupTimeSplit
 from sklong.preprocessing import LagFeatures
-from tests.cases import CASES, KEYS, panel, predictions
+from tests.cases import CASES, KEYS, panel, predictions, table_of
 
 PUNCTUAL = panel(100)
 PLAN = sorted(PUNCTUAL["wave"].unique().tolist())
@@ -27,7 +27,7 @@ def gee(df, formula="x1", corr="ar1", **settings):
 def test_jittered_visits_give_the_punctual_fit(case):
     (X, y), (late, _) = case.data(PUNCTUAL), case.data(JITTERED)
     expected, found = case.new().fit(X, y), case.new(schedule=PLAN).fit(late, y)
-    assert_array_equal(found.summary().table.to_numpy(), expected.summary().table.to_numpy())
+    assert_array_equal(table_of(found), table_of(expected))
     assert_array_equal(predictions(found, late), predictions(expected, X))
     if case.conditional:
         last = (X["wave"] == PLAN[-1]).to_numpy()

@@ -77,7 +77,9 @@ def test_effects_and_intervals_have_their_own_degrees_of_freedom():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("case", {type(c.estimator): c for c in CASES}.values(), ids=lambda case: case.name)
+@pytest.mark.parametrize(
+    "case", {type(c.estimator): c for c in CASES if c.summarised}.values(), ids=lambda case: case.name
+)
 def test_every_estimator(case):
     X, y = case.data(panel(n_waves=3))
     y = y.iloc[:, 0] if case.name == "dichotomized" else y

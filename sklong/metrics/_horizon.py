@@ -1,0 +1,65 @@
+"""Forecasts several waves ahead, from any estimator that makes conditional predictions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklong._arrays import Array
+from sklong._data.history import remembering_until
+from sklong._data.new_rows import read_new
+from sklong._data.panel import Panel
+from sklong._data.waves import is_scheduled
+from sklong._messages import check_number
+from sklong._protocol import Forecaster
+from sklong._wrappers import forecaster_view, unwrap
+
+
+def check_horizon(horizon: Any, conditional: bool = True) -> None:
+    check_number("horizon", horizon, 1, whole=True)
+    if horizon > 1 and not conditional:
+        raise ValueError(
+            f"horizon={horizon} limits the outcomes that a forecast uses, and marginal predictions use none. Set "
+            "conditional=True."
+        )
+
+
+def ahead(
+    predict: Callable[[Any], list[Array]],
+    view: Forecaster,
+    X: Any,
+    outcomes: pd.DataFrame,
+    horizon: int,
+    groups: Any,
+    time: Any,
+) -> list[Array]:
+    """What `predict` gives for each wave when no outcome, passed or remembered, is fewer than `horizon` waves back."""
+    panel = _keys(view, X, groups, time)
+    wave = panel.in_input_order(panel.wave)
+    found = np.unique(panel.wave)
+    if not is_scheduled(panel.schema["grid"]) and len(found) > 10 and len(panel) < 0.1 * len(found) * panel.n_subjects:
+        raise ValueError(
+            f"horizon counts waves, but the subjects share few of the {len(found):,} times in "
+            f"{panel.schema['grid']['name']!r}. Give {view.name} the planned times in schedule=, or the number of the "
+            "visit as time=."
+        )
+    parts: list[Array] = []
+    for now in found if len(found) else [0]:
+        last = now - horizon + 1e-6
+        with remembering_until(last):
+            predicted = predict(outcomes.where(np.broadcast_to((wave <= last)[:, None], outcomes.shape)))
+        parts = parts or [np.full(part.shape, np.nan) for part in predicted]
+        for part, new in zip(parts, predicted, strict=True):
+            part[wave == now] = new[wave == now]
+    return parts
+
+
+def _keys(view: Forecaster, X: Any, groups: Any, time: Any) -> Panel:
+    """The rows as the estimator places them."""
+    if view.schema is not None:
+        return read_new(view.schema, X, keyed=True, groups=groups, time=time)
+    final, X = unwrap(view.members[0], X)
+    if (member := forecaster_view(final)) is None:
+        raise ValueError(view.no_conditional)
+    return _keys(member, X, groups, time)
