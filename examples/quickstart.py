@@ -3,9 +3,13 @@
 import warnings
 
 import matplotlib.pyplot as plt
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
-from sklong import GEEClassifier, MTREMClassifier, TransitionClassifier
+from sklong import CopulaClassifier, GEEClassifier, HistoryClassifier, MTREMClassifier, TransitionClassifier
 from sklong.datasets import load_wage_panel
 from sklong.metrics import make_scorer
 from sklong.model_selection import compare
@@ -31,12 +35,20 @@ for params, score in zip(search.cv_results_["params"], search.cv_results_["mean_
 print(f"\n{search.best_estimator_.summary(exponentiate=True)}\n")
 
 models = {
+    "baseline": HistoryClassifier(make_pipeline(StandardScaler(), LogisticRegression()), **keys),
+    "boosting": HistoryClassifier(HistGradientBoostingClassifier(max_depth=3, max_iter=50), **keys),
+    "copula": CopulaClassifier(**keys),
     "gee": search.best_estimator_,
     "transition": TransitionClassifier(**keys),
     "mtrem": MTREMClassifier(**keys, formula="response * (educ + exper + black + hisp)", pool_waves=True),
 }
+table = compare(models, X, Y, cv=cv, groups=df["id"], reference="baseline")
 print("Five folds of men. Marginal: covariates only. Conditional: also each man's earlier years.")
-print(compare(models, X, Y, cv=cv, groups=df["id"]).round(3).to_string())
+print(table[["auroc", "log_loss"]].unstack("prediction", sort=False).round(3).to_string())
+print("\nConditional log loss less that of the baseline, a logistic regression on lags, with 95% intervals.")
+print("Below zero is better.")
+differences = table.xs("conditional", level="prediction").drop(index="baseline").filter(like="log_loss_diff")
+print(differences.round(3).to_string())
 print("GEE's correlation was chosen for union on these same folds, which flatters that row a little.")
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 4.5), layout="constrained")

@@ -1,7 +1,7 @@
 """Reaching the estimator inside Pipelines and searches."""
 
 from inspect import signature
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sklearn import get_config
 from sklearn.frozen import FrozenEstimator
@@ -11,6 +11,9 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._protocol import Forecaster, Model
+
+if TYPE_CHECKING:
+    from sklong._data.panel import Schema
 
 
 def is_search(estimator: Any) -> bool:
@@ -97,6 +100,17 @@ def weight_arguments(estimator: Any) -> list[str]:
 def forecaster_view(final: Any) -> Forecaster | None:
     """What the tools may know of a fitted estimator that `unwrap` gave; None if it is not ours."""
     return final.__sklong__() if is_ours(final) else None
+
+
+def schema_view(estimator: Any, X: Any) -> tuple["Schema", Any]:
+    """How the sklong fit inside any wrappers reads its keys, and X as it reaches it."""
+    final, X = unwrap(estimator, X)
+    if (view := forecaster_view(final)) is None:
+        raise ValueError(
+            f"This needs a fitted sklong estimator, alone or at the end of a Pipeline or search; got "
+            f"{type(final).__name__}."
+        )
+    return schema_view(view.members[0], X) if view.schema is None else (view.schema, X)
 
 
 def model_view(estimator: Any, X: Any = None) -> tuple[Model, Any]:

@@ -85,7 +85,7 @@ def remembering_until(wave: float) -> Iterator[None]:
         _LAST_WAVE.reset(token)
 
 
-def timeline(history: History | None, panel: Panel, values: Array, outcome: int | None = None) -> Timeline:
+def timeline(history: History | None, panel: Panel, values: Array, outcome: int | slice | None = None) -> Timeline:
     """Merge history into a panel whose rows have `values`. At the same subject and time, the panel's rows win.
 
     A row that `remembering_until` hides is left out or, given the place of the `outcome` on the last axis of its

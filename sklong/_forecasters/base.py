@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone, is_classifier, is_regressor
 from sklearn.frozen import FrozenEstimator
-from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
@@ -20,7 +19,7 @@ from sklong._data.panel import Panel, Schema
 from sklong._data.reading import Spec, read_training
 from sklong._data.waves import is_scheduled, planned_waves
 from sklong._data.weights import read_weights
-from sklong._forecasters.covariates import Covariates, covariate_frame, fit_covariates
+from sklong._forecasters.covariates import Covariates, covariate_frame, fit_covariates, takes_nan
 from sklong._forecasters.inner import N_FOLDS, fit_inner, parts
 from sklong._messages import check_flag
 from sklong._notes import warn
@@ -89,7 +88,8 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         y : array-like of shape (n_rows,) or (n_rows, n_responses)
             Outcomes, matched to X by position. An empty cell is a missed outcome.
         sample_weight : array-like of shape (n_rows,), optional
-            Weights, which the estimator receives as they are. A row with weight 0 is left out.
+            Weights, which a given ``estimator`` receives as they are. The default one takes whole numbers as counts,
+            and scales others to mean 1. A row with weight 0 is left out.
         groups, time : array-like of shape (n_rows,), optional
             Subject and time of each row. Each is used only if ``subject`` or ``time`` names no column.
 
@@ -141,6 +141,8 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         if sample_weight is not None:
             weight = read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
             kept = weight > 0
+            if self.estimator is None and (weight % 1).any():  # their scale would set the strength of its penalty
+                weight = weight / weight[kept].mean()
             frame, outcomes, weight, groups, time = (
                 None if each is None else each[kept] for each in (frame, outcomes, weight, groups, time)
             )
@@ -203,7 +205,7 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         elif (classes := self._schema["target"]["classes"]) is None:
             y = data.y[rows, at[0]]
         else:
-            y = _labels(classes[at[0]])[data.y[rows, at[0]].astype(int)]
+            y = plain_labels(classes[at[0]])[data.y[rows, at[0]].astype(int)]
         weight, unit = (None if each is None else each[rows] for each in (data.weight, data.unit))
         return fit_inner(template, X, y, weight, unit)
 
@@ -226,7 +228,7 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
             proba, seen = fitted.predict_proba(X), fitted.classes_
             for part, labels in zip(proba, seen, strict=True) if isinstance(proba, list) else [(proba, seen)]:
                 known = classes[first + len(out)]
-                known = (known if is_ours(innermost(fitted)) else _labels(known)).tolist()
+                known = (known if is_ours(innermost(fitted)) else plain_labels(known)).tolist()
                 out.append(np.zeros((len(X), len(known))) * part[:, :1])
                 out[-1][:, [known.index(label) for label in labels.tolist()]] = part
         return out
@@ -276,7 +278,7 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        tags.input_tags.allow_nan = self.estimator is not None and get_tags(self.estimator).input_tags.allow_nan
+        tags.input_tags.allow_nan = self.estimator is not None and takes_nan(self.estimator)
         return tags
 
 
@@ -320,7 +322,7 @@ def clock(schema: Schema, wave: Array, time: Array) -> Array:
     return planned_waves(schema["grid"])[1][wave] if is_scheduled(schema["grid"]) else time
 
 
-def _labels(classes: Array) -> Array:
+def plain_labels(classes: Array) -> Array:
     """As scikit-learn takes them: it would read fractions as a measurement, and sorts its labels."""
     fractions = classes.dtype.kind == "f" and (classes % 1 != 0).any()
     mixed = classes.dtype == object and not all(isinstance(label, str) for label in classes)

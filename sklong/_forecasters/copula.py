@@ -215,3 +215,8 @@ class CopulaClassifier(WrappingClassifier):
             informed = panel.in_input_order((mean != 0) | (sd != 1))[:, None] == 1
             out.append(np.where(informed, panel.in_input_order(proba), marginal[j]))
         return out
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = self.estimator is None  # the default margins take classes to be ordered
+        return tags

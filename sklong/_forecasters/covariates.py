@@ -37,6 +37,8 @@ def fit_covariates(estimator: Any, schema: Schema, frame: pd.DataFrame, outcomes
     keys = {role: name for role, name in _ARGUMENTS.items() if passed[role]} | named
     final = innermost(estimator)
     own = [getattr(final, role, None) for role in ROLES] if is_ours(final) else []
+    if is_ours(estimator):  # it is given the keys that it lacks, and messages keep the labels of X's rows
+        own += [label for role, label in named.items() if getattr(estimator, role, "") is None]
     by_position = any(isinstance(key, Integral) for key in own)
     labels = [label for label in frame.columns if by_position or label in own or label not in named.values()]
     if reads_text(estimator):
@@ -54,9 +56,17 @@ def fit_covariates(estimator: Any, schema: Schema, frame: pd.DataFrame, outcomes
             coding = fit_coding(frame.loc[known, [label]], [label], None, False)[0]
             if coding["levels"][label] is not None:
                 codings[label] = coding
-    first = _steps(estimator)[0]
-    complete = not (hasattr(first, "__sklearn_tags__") and get_tags(first).input_tags.allow_nan)
-    return Covariates(labels=labels, keys=keys, codings=codings, complete=complete)
+    return Covariates(labels=labels, keys=keys, codings=codings, complete=not takes_nan(estimator))
+
+
+def takes_nan(estimator: Any) -> bool:
+    """Whether every step does, up to any imputer."""
+    for step in _steps(estimator):
+        if "Imputer" in type(step).__name__:
+            return True
+        if hasattr(step, "__sklearn_tags__") and not get_tags(step).input_tags.allow_nan:
+            return False
+    return True
 
 
 def _steps(estimator: Any) -> list[Any]:
@@ -93,8 +103,8 @@ def covariate_frame(state: Covariates, schema: Schema, frame: pd.DataFrame, grou
             levels[name] = as_column(given, frame, str(name))
         elif schema.get(role) is not None and has(frame, name):
             levels[name] = column(frame, name)
-    levels = {name: level.array for name, level in levels.items() if name not in data}
-    index = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels)) if levels else range(len(frame))
+    levels = {name: level.array for name, level in levels.items() if name not in data or name in frame.index.names}
+    index = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels)) if levels else frame.index
     out = pd.DataFrame(data, index=pd.RangeIndex(len(frame))).set_axis(index)
     return out.assign(constant=0.0) if not data and state["codings"] is not None else out
 

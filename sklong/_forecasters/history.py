@@ -18,9 +18,10 @@ from sklong._data.coding import scoring_rows
 from sklong._data.history import remember, timeline
 from sklong._data.panel import Panel
 from sklong._data.targets import Target
-from sklong._forecasters.base import Training, Wrapper, WrappingClassifier, bounded, floor_for
+from sklong._forecasters.base import Training, Wrapper, WrappingClassifier, bounded, floor_for, plain_labels
 from sklong._forecasters.features import history_features
 from sklong._forecasters.inner import parts
+from sklong._forecasters.shrinkage import shrink
 from sklong._messages import check_number, listing
 from sklong._notes import warn
 from sklong._public import public
@@ -65,7 +66,7 @@ class _History(Wrapper):
         for j, name in enumerate(panel.responses):
             found = np.unique(data.y[earlier & ~np.isnan(data.y[:, j]), j])
             if len(found) > (classes is not None):
-                self.history_estimators_.append(self._fit_clone(template, data, X, [j], earlier))
+                self.history_estimators_.append(self._fit_forecaster(template, data, X, j, earlier))
                 _require_history_used(self.history_estimators_[-1], X[earlier].iloc[:200], self.history_features_)
                 continue
             self.history_estimators_.append(None)
@@ -77,6 +78,17 @@ class _History(Wrapper):
                 )
         if self.keep_history:
             self._history = remember(panel, panel.y)
+
+    def _fit_forecaster(self, template: Any, data: Training, X: pd.DataFrame, j: int, earlier: Array) -> Any:
+        fitted, target = self._fit_clone(template, data, X, [j], earlier), self._schema["target"]
+        if self.estimator is None and target["classes"] is not None:
+            rows = earlier & ~np.isnan(data.y[:, j])
+            y = plain_labels(target["classes"][j])[data.y[rows, j].astype(int)]
+            # Each response's features end with its gap.
+            ends = np.isin(X.columns, [f"history_{name}_log_gap" for name in target["names"]])
+            group = np.cumsum(ends) - ends + (np.arange(X.shape[1]) >= data.X.shape[1])
+            shrink(fitted, X[rows], y, None if data.weight is None else data.weight[rows], group)
+        return fitted
 
     def _centre(self, data: Training, j: int) -> Array:
         """A response's mean, or its classes' shares."""
@@ -158,7 +170,8 @@ class HistoryClassifier(WrappingClassifier, _History):
     ----------
     estimator : classifier, optional
         It must give probabilities, and may be a Pipeline or a search. Text is coded as indicators, unless it has an
-        encoder or a ColumnTransformer of its own. By default, logistic regression on standardised features.
+        encoder or a ColumnTransformer of its own. By default, logistic regression on standardised features. Its
+        forecasts learn one ridge penalty for the covariates and one for each response's history.
     subject : str or int, optional
         Column, index level or (for an array) column position that identifies subjects. Without it, and without
         ``groups`` in ``fit``, each row is its own subject.
@@ -202,7 +215,7 @@ class HistoryClassifier(WrappingClassifier, _History):
     >>> X, y = df[["id", "age", "smoke"]], df["wheeze"]
     >>> model = HistoryClassifier(subject="id", time="age").fit(X, y)
     >>> model.predict_proba(X[:3], observed=[1, 1, None])[:, 1].round(1).tolist()
-    [0.1, 0.5, 0.6]
+    [0.1, 0.5, 0.5]
     """
 
     def _default(self, target: Target) -> Any:
@@ -270,7 +283,7 @@ class HistoryRegressor(RegressorMixin, _History):
     >>> X, y = df[["id", "year", "educ", "exper"]], df["lwage"]
     >>> model = HistoryRegressor(subject="id", time="year").fit(X, y)
     >>> [round(make_scorer("r2", conditional)(model, X, y), 1) for conditional in (False, True)]
-    [0.1, 0.5]
+    [0.1, 0.4]
     """
 
     def _default(self, target: Target) -> Any:

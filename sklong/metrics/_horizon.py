@@ -9,11 +9,10 @@ import pandas as pd
 from sklong._arrays import Array
 from sklong._data.history import remembering_until
 from sklong._data.new_rows import read_new
-from sklong._data.panel import Panel
 from sklong._data.waves import is_scheduled
 from sklong._messages import check_number
 from sklong._protocol import Forecaster
-from sklong._wrappers import forecaster_view, unwrap
+from sklong._wrappers import schema_view
 
 
 def check_horizon(horizon: Any, conditional: bool = True) -> None:
@@ -35,7 +34,9 @@ def ahead(
     time: Any,
 ) -> list[Array]:
     """What `predict` gives for each wave when no outcome, passed or remembered, is fewer than `horizon` waves back."""
-    panel = _keys(view, X, groups, time)
+    if view.no_conditional:
+        raise ValueError(view.no_conditional)
+    panel = read_new(*schema_view(view.estimator, X), keyed=True, groups=groups, time=time)
     wave = panel.in_input_order(panel.wave)
     found = np.unique(panel.wave)
     if not is_scheduled(panel.schema["grid"]) and len(found) > 10 and len(panel) < 0.1 * len(found) * panel.n_subjects:
@@ -53,13 +54,3 @@ def ahead(
         for part, new in zip(parts, predicted, strict=True):
             part[wave == now] = new[wave == now]
     return parts
-
-
-def _keys(view: Forecaster, X: Any, groups: Any, time: Any) -> Panel:
-    """The rows as the estimator places them."""
-    if view.schema is not None:
-        return read_new(view.schema, X, keyed=True, groups=groups, time=time)
-    final, X = unwrap(view.members[0], X)
-    if (member := forecaster_view(final)) is None:
-        raise ValueError(view.no_conditional)
-    return _keys(member, X, groups, time)

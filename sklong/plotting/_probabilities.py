@@ -12,7 +12,7 @@ from sklong._data.new_rows import conform, new_keys
 from sklong._data.waves import read_times
 from sklong._messages import check_flag, listing
 from sklong._public import public
-from sklong._wrappers import model_view, unwrap
+from sklong._wrappers import model_view, schema_view, unwrap
 from sklong.metrics._forecasts import forecasts
 from sklong.plotting._canvas import axes_for, label_ticks, plain, pyplot
 from sklong.plotting._curves import both_forecasts, of_event
@@ -38,8 +38,7 @@ def _probabilities(
         proba = outer.subject_proba(rows, y, groups=groups, time=time)
         at = model_view(outer)[0].responses.index(marginal.response)
         conditional = (proba[at] if isinstance(proba, list) else proba)[:, 1]
-    model, rows = model_view(getattr(outer, "estimators_", [outer])[0], rows)
-    schema = model.schema
+    schema, rows = schema_view(outer, rows)
     rows = conform(schema["columns"], schema["named"], schema["owner"], rows)
     ids, times = new_keys(schema, rows, groups, time)
     if ids is None:

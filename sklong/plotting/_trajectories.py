@@ -12,7 +12,7 @@ from sklong._data.ranks import row_ranks
 from sklong._data.waves import read_times
 from sklong._messages import listing
 from sklong._public import public
-from sklong._wrappers import model_view, unwrap
+from sklong._wrappers import schema_view
 from sklong.plotting._canvas import COLOURS, axes_for, label_ticks, plain, pyplot
 from sklong.plotting._curves import both_forecasts, of_event
 
@@ -72,9 +72,7 @@ class TrajectoriesDisplay:
         """
         pyplot()
         found = both_forecasts(estimator, X, y, response, groups, time)
-        outer, rows = unwrap(estimator, X)
-        model, rows = model_view(getattr(outer, "estimators_", [outer])[0], rows)
-        schema = model.schema
+        schema, rows = schema_view(estimator, X)
         frame = conform(schema["columns"], schema["named"], schema["owner"], rows)
         ids, times = new_keys(schema, frame, groups, time)
         if ids is None:

@@ -150,7 +150,7 @@ def test_continuous_times_work_or_point_to_markov(case):
     X, y = case.data(DF)
     X = X.assign(wave=WAVE + np.random.default_rng(0).uniform(0, 0.5, len(X)))
     any_times = getattr(case.estimator, "corr", None) in ("independence", "exchangeable", "markov", "pooled")
-    if any_times or hasattr(case.estimator, "random"):
+    if any_times or hasattr(case.estimator, "random") or not case.summarised:
         assert np.isfinite(outcome(case, X, y)[0]).all()
     else:
         with pytest.raises(ValueError, match="'wave' looks continuous.*markov"):

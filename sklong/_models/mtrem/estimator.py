@@ -393,7 +393,7 @@ class MTREMClassifier(JointClassifier):
         return np.dstack([predictors[0], gamma, panel.y])
 
     def _transition_predictors(self, panel: Panel) -> tuple[Timeline, Array]:
-        line, waves = timeline(self._history, panel, self._row_values(panel)), self._state["waves"]
+        line, waves = timeline(self._history, panel, self._row_values(panel), -1), self._state["waves"]
         if self._general:
             return line, prediction.general_predictors(line, self._link, waves, self._alpha())
         return line, prediction.first_order_predictors(line, self._state["constraint"], waves[0])

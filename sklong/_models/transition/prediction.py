@@ -133,7 +133,7 @@ class Predictor:
 
     def conditional(self, panel: Panel, history: History | None) -> list[Array]:
         """NaN for a row with no earlier outcome of that response."""
-        line = timeline(history, panel, self.kept(panel))
+        line = timeline(history, panel, self.kept(panel), 2 if self.binary else slice(len(self.responses)))
         if self.binary:
             known = line.values[:, :, 2]
             return _two_states(run_chain(line.starts, line.wave, known, line.values[:, :, :2], known)[line.new])
