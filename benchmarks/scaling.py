@@ -34,6 +34,11 @@ MODELS = [
     (sklong.TransitionClassifier(**KEYS), partial(datasets.make_transition_panel, n_responses=3), SIGNS),
     (sklong.MTREMClassifier(**KEYS), partial(datasets.make_mtrem_panel, n_responses=3), SIGNS),
     (sklong.OrdinalGEEClassifier(**KEYS, corr="exchangeable"), answers, SIGNS[:2]),
+    (sklong.MixedClassifier(**KEYS), binary, "y"),
+    (sklong.MixedRegressor(**KEYS), real, "y"),
+    (sklong.HistoryClassifier(**KEYS), binary, "y"),
+    (sklong.HistoryRegressor(**KEYS), real, "y"),
+    (sklong.CopulaClassifier(**KEYS), binary, "y"),
     (sklong.DichotomizedClassifier(sklong.GEEClassifier(**KEYS, corr="ar1"), by="wave"), real, "y"),
 ]
 

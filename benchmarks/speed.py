@@ -5,12 +5,13 @@ python -m benchmarks.speed [part ...]
 
 import warnings
 
-from benchmarks import cluster, peers, scaling
+from benchmarks import cluster, floor, peers, scaling
 from benchmarks.tools import run
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     run(
+        floor.beside_the_floor,
         peers.sorted_panel,
         peers.shuffled_panel,
         peers.quasi_least_squares,
