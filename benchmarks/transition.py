@@ -1,6 +1,6 @@
-"""The transition model: bias and coverage, small samples, separation and speed.
+"""The transition model: bias and coverage, separation and speed.
 
-python -m benchmarks.transition [coverage] [small_samples] [separation] [speed]
+python -m benchmarks.transition [coverage] [separation] [speed]
 """
 
 import warnings
@@ -56,25 +56,6 @@ def coverage(runs=500):
     show("1,000 subjects, 6 waves, 15% of visits missed", rows)
 
 
-def small_samples(runs=1000):
-    """Two binary responses. An interval that is not given does not cover."""
-    warnings.simplefilter("ignore")
-    rows = []
-    for n_subjects in (20, 50):
-        panels = [make_transition_panel(n_subjects, 6, missed=0.1, random_state=seed) for seed in range(runs)]
-        for cov_type in ("robust", "mancl_derouen"):
-            model, covered, width = TransitionClassifier(**KEYS, formula="x", cov_type=cov_type), [], []
-            for df in panels:
-                table = model.fit(df, df[["y1", "y2"]]).summary().table.loc["transition"]
-                values = [truth(("transition", *label), 1) for label in table.index]
-                covered.append((table["conf_low"] <= values) & (table["conf_high"] >= values))
-                width.append(table["conf_high"] - table["conf_low"])
-            share = np.mean(covered, axis=0)
-            cell = f"{share.mean():.3f} ({share.min():.3f} to {share.max():.3f})"
-            rows.append({"subjects": n_subjects, "cov_type": cov_type, "coverage": cell, "width": np.nanmedian(width)})
-    show(f"The 8 coefficients of the moves: 6 waves, 10% missed, {runs} runs", rows)
-
-
 def separation(runs=1000):
     """One arm never has the first response, which separates a move and the first wave."""
     warnings.simplefilter("ignore")
@@ -108,4 +89,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(coverage, small_samples, separation, speed)
+    run(coverage, separation, speed)
