@@ -1,5 +1,6 @@
 """One lazy value per partition."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, is_dataclass
 from functools import partial
@@ -85,7 +86,22 @@ class Parts:
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], value: Any) -> Any:
-    return function(value, *args)
+    pin = _free_heap()
+    result = function(value, *args)
+    del pin
+    return result
+
+
+def _free_heap() -> Any:
+    """Leave some 30 MB free in the heap, for as long as the result lives above them. Unused pages cost nothing.
+
+    Dask starts workers with MALLOC_TRIM_THRESHOLD_, under which glibc maps fresh pages for each array over 128 kB that
+    finds no room in the heap. For a block's temporaries that costs more than the arithmetic.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" not in os.environ:
+        return None
+    chunks = [np.empty(120_000, dtype=np.uint8) for _ in range(256)]
+    return chunks[-1]
 
 
 @sizeof.register((Block, Panel))
