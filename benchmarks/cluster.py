@@ -1,44 +1,87 @@
-"""GEE on Parquet files that are larger than the combined memory limit of Dask's workers."""
+"""Fits on a local Dask cluster: with data that its workers can hold, and with more than their memory."""
 
 import logging
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 from distributed import Client, LocalCluster
 
-from benchmarks.peers import COEF, KEYS, simulated
-from benchmarks.tools import show, timed
-from sklong import GEEClassifier
+from benchmarks.peers import KEYS, simulated
+from benchmarks.tools import show
+from sklong import GEEClassifier, TransitionClassifier
+from sklong.datasets import make_transition_panel
 
-WORKERS, LIMIT = 2, 700e6
-FILES, SUBJECTS = 100, 50_000
+WORKERS = 2
+LIMIT, FILES, SUBJECTS, NOISE = 600e6, 56, 10_000, 26  # for one worker, beyond its memory
+
+
+@contextmanager
+def local_cluster(n_workers, **limits):
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    with (
+        LocalCluster(n_workers=n_workers, threads_per_worker=1, **settings, **limits) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def seconds(function, client=None, repeats=1):
+    """The least wall time of a call, and the least CPU time: that of the client, the scheduler and all workers."""
+
+    def clocks():
+        workers = 0 if client is None else sum(client.run(time.process_time).values())
+        return np.array([time.perf_counter(), time.process_time() + workers])
+
+    spent = []
+    for _ in range(repeats):
+        began = clocks()
+        function()
+        spent.append(clocks() - began)
+    return np.min(spent, axis=0)
+
+
+def within_memory():
+    X, y = simulated(400_000)
+    model = GEEClassifier(**KEYS, corr="exchangeable", keep_history=False)
+    local = seconds(lambda: model.fit(X, y), repeats=2)
+    expected = model.params_
+    with local_cluster(WORKERS) as client:
+        frame = dd.from_pandas(X.assign(y=y), npartitions=2 * WORKERS).persist()
+        remote = seconds(lambda: model.fit(frame.drop(columns="y"), frame["y"]), client, repeats=2)
+    assert np.abs(model.params_ - expected).max() < 1e-8
+    row = {"rows": f"{len(X):,}", "seconds": remote[0]}
+    row |= dict(zip(("time / in memory", "CPU time / in memory"), remote / local, strict=True))
+    show(f"GEE on Dask, {WORKERS} workers", [row])
 
 
 def beyond_memory():
+    """Every file has the same rows under other ids, so the fit must equal that of one file in memory."""
+    df = make_transition_panel(SUBJECTS, 5, random_state=0)
+    noise = np.random.default_rng(0).normal(size=(len(df), NOISE))
+    df = df.join(pd.DataFrame(noise).add_prefix("z"))
+    model, responses = TransitionClassifier(**KEYS, keep_history=False), ["y1", "y2"]
+    local = seconds(lambda: model.fit(df.drop(columns=responses), df[responses]), repeats=2)
+    params, errors = model.params_, model.std_errors_
     with tempfile.TemporaryDirectory() as folder:
         for number in range(FILES):
-            X, y = simulated(SUBJECTS, random_state=number)
-            X.assign(id=X["id"] + number * SUBJECTS, y=y).to_parquet(Path(folder, f"{number:03}.parquet"))
+            df.assign(id=df["id"] + number * SUBJECTS).to_parquet(Path(folder, f"{number:03}.parquet"))
         size = sum(path.stat().st_size for path in Path(folder).iterdir())
-        model = GEEClassifier(**KEYS, corr="exchangeable")
-        one_file = timed(lambda: model.fit(X, y))[0]
-        settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-        cluster = LocalCluster(n_workers=WORKERS, threads_per_worker=1, memory_limit=LIMIT, **settings)
-        with cluster, Client(cluster):
-            frame, began = dd.read_parquet(folder), time.perf_counter()
-            model.fit(frame.drop(columns="y"), frame["y"])
-            seconds = time.perf_counter() - began
-    error = (np.abs(model.params_ - [0, *COEF]) / model.std_errors_).max()
-    assert error < 4, error
+        assert min(size, FILES * df.memory_usage().sum()) > LIMIT
+        with local_cluster(1, memory_limit=LIMIT) as client:
+            frame = dd.read_parquet(folder)
+            remote = seconds(lambda: model.fit(frame.drop(columns=responses), frame[responses]), client)
+    difference = max(np.abs(model.params_ - params).max(), np.abs(model.std_errors_ * FILES**0.5 - errors).max())
+    assert difference < 1e-6, difference
     row = {
         "rows": f"{model.n_rows_:,}",
-        "Parquet, GB": size / 1e9,
-        "workers' limit, GB": WORKERS * LIMIT / 1e9,
-        "seconds": seconds,
-        "time per row / in memory": seconds / FILES / one_file,
-        "largest error, SE": error,
+        "Parquet, MB": size / 1e6,
+        "worker's limit, MB": LIMIT / 1e6,
+        "seconds": remote[0],
     }
-    show(f"Dask, {WORKERS} workers", [row])
+    row |= dict(zip(("time per row / in memory", "CPU time per row / in memory"), remote / local / FILES, strict=True))
+    show("The transition model of two responses on Dask, 1 worker", [row | {"largest difference": difference}])

@@ -20,5 +20,6 @@ if __name__ == "__main__":
         peers.many_patterns,
         scaling.ten_times,
         scaling.ten_million_rows,
+        cluster.within_memory,
         cluster.beyond_memory,
     )

@@ -21,14 +21,9 @@ def set_likelihood(estimator: Any, panel: Panel, loglik: float, n_free: int) -> 
     estimator.loglik_ = float(loglik)
     estimator.aic_ = float(2 * n_free - 2 * loglik)
     estimator.bic_ = float(np.log(panel.n_subjects) * n_free - 2 * loglik)
-    fingerprint, weights = panel.total(_data_of)
-    weighted = bool(np.ptp(weights) > 1e-12)
-    estimator._likelihood = Likelihood(n_free=int(n_free), data=fingerprint % 2**64, weighted=weighted)
+    fingerprint = sum(panel.collect(_fingerprint)) % 2**64
+    estimator._likelihood = Likelihood(n_free=int(n_free), data=fingerprint, weighted=panel.weighted)
     return {"Log-likelihood": f"{loglik:.3f} (AIC {estimator.aic_:.1f}, BIC {estimator.bic_:.1f}, {n_free} parameters)"}
-
-
-def _data_of(panel: Panel) -> tuple[int, list[float]]:
-    return _fingerprint(panel), [1.0] if panel.weight is None else [panel.weight.min(), panel.weight.max()]
 
 
 def _fingerprint(panel: Panel) -> int:

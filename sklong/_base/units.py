@@ -28,12 +28,12 @@ def _grouping(panel: Panel) -> tuple[str, Array | None, int]:
 def units_of(panel: Panel) -> Units:
     name, codes, count = _grouping(panel)
     if not panel.in_memory:
-        return Units(name, count, len(panel), codes is not None, panel.survey)
+        return Units(name, count, len(panel), codes is not None, panel.survey, weighted=panel.weighted)
 
     def of_rows() -> Array:
         return panel.subject if codes is None else codes[panel.subject]
 
-    return Units(name, count, len(panel), codes is not None, panel.survey, of_rows, panel.weight)
+    return Units(name, count, len(panel), codes is not None, panel.survey, of_rows, panel.weight, panel.weighted)
 
 
 def with_units(blocks: list[Any], panel: Panel) -> list[Any]:

@@ -19,9 +19,10 @@ class Units:
     n_rows: int
     grouped: bool = False  # a unit may hold several subjects, and blocks then carry their codes
     survey: Clusters | Replicates | None = None
-    # Refits need the next two, which are known only for data in memory.
+    # Refits need `of_rows` and `weight`, which are known only for data in memory.
     of_rows: Callable[[], Array] | None = None  # each row's unit
     weight: Array | None = None  # each row's
+    weighted: bool = False  # the rows' weights are unequal
 
 
 def by_unit(blocks: Blocks, n_units: int, function: Callable[..., Array], *args: Any) -> Array:

@@ -38,13 +38,13 @@ class PartitionedPanel(Panel):
         fits: bool,
         schema: Schema,
         sizes: tuple[int, int, int],
-        shares_households: bool,
+        weighted: bool,
         cluster: Membership | None,
         survey: Clusters | None,
     ) -> None:
         """`parts` has None for an empty partition, and `sizes` counts rows, subjects and households."""
         self._parts, self._fits, self._sizes = parts, fits, sizes
-        self.schema, self.cluster, self.survey, self.shares_households = schema, cluster, survey, shares_households
+        self.schema, self.cluster, self.survey, self.weighted = schema, cluster, survey, weighted
         self.household = np.empty(0, dtype=np.intp) if sizes[2] else None
         self.columns = {
             name: Columns(coding["terms"], coding["intercept"], [np.empty(0)] * len(coding["terms"]))

@@ -40,7 +40,8 @@ class _Census:
 
     sizes: tuple[int, int, int]  # rows, subjects and households
     last_wave: int
-    weight: float
+    weight: float  # in all
+    extremes: list[float]  # of the weights
     clusters: Array  # their ids
     cluster_weights: Array  # of one row in each
     psus: Array  # the codes of those that have rows in the fit
@@ -154,6 +155,7 @@ def _read(frame: pd.DataFrame, plan: Plan, schema: Schema, psus: Any = None) -> 
         (len(panel), panel.n_subjects, panel.n_households),
         int(panel.wave.max()),
         len(panel) if panel.weight is None else panel.weight.sum(),
+        [1.0] if panel.weight is None else [panel.weight.min(), panel.weight.max()],
         _NONE if panel.cluster is None else panel.cluster.ids,
         cluster_weights,
         _NONE if psus is None else np.unique(psu),
@@ -216,7 +218,8 @@ def _as_one(read: Parts, fits: bool, plan: Plan, schema: Schema, survey: Cluster
     shared, mean_weight = 0 < n_households < n_subjects, sum(each.weight for each in found) / n_rows
     before = np.cumsum([0, *(0 if each is None else each.sizes[2] for each in every[:-1])]).tolist()
     parts = read.map(_numbered, schema, mean_weight, cluster, shared, each=before).held(fits)
-    return PartitionedPanel(parts, fits, schema, (n_rows, n_subjects, n_households), shared, cluster, survey)
+    weighted = bool(np.ptp([weight for each in found for weight in each.extremes]) > 1e-12 * mean_weight)
+    return PartitionedPanel(parts, fits, schema, (n_rows, n_subjects, n_households), weighted, cluster, survey)
 
 
 def _census(read: tuple[Panel | None, _Census | None]) -> _Census | None:

@@ -209,5 +209,11 @@ def _example_panel(plan: Plan, examples: pd.DataFrame, n_rows: int) -> Panel:
         keys = [label for label in X.columns if label not in (*plan.used[free[0]], *numbers.values())]
         X = X.set_index(keys, append=True) if keys else X
     alone: dict[str, Any] = dict.fromkeys([*GROUPS, "time", "schedule", "design", "dependence"])
-    y = outcomes_of(examples, "y", plan.responses).set_axis(X.index)
+    y = pd.DataFrame({name: _filled(series) for name, series in plan.outcomes(examples).items()}).set_axis(X.index)
     return read_training(replace(plan.spec, **alone, numbers=numbers), X, y)
+
+
+def _filled(series: pd.Series) -> Any:
+    """The values, with the first one in each empty cell, as those have been counted already."""
+    seen = series.notna().to_numpy()
+    return series.array.take(np.where(seen, np.arange(len(seen)), seen.argmax()))

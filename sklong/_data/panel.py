@@ -117,6 +117,11 @@ class Panel:
         """Whether any two subjects of the whole sample do."""
         return 0 < self.n_households < self.n_subjects
 
+    @cached_property
+    def weighted(self) -> bool:
+        """Whether the weights are unequal."""
+        return self.weight is not None and bool(np.ptp(self.weight) > 1e-12)
+
     def collect(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """The results of ``function(part, *args)`` for the parts of whole subjects. In memory there is one."""
         return [function(self, *args)]
