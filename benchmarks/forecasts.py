@@ -97,6 +97,7 @@ def models():
         "History": sklong.HistoryClassifier(**KEYS),
         "Copula, trees": sklong.CopulaClassifier(boosting(), **KEYS),
         "History, trees": sklong.HistoryClassifier(boosting(), **KEYS),
+        "Mixed": sklong.MixedClassifier(**KEYS),
         "GEE ar1": sklong.GEEClassifier(**KEYS, corr="ar1"),
         "Transition": sklong.TransitionClassifier(**KEYS),
     }

@@ -9,7 +9,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklong import CopulaClassifier, GEEClassifier, HistoryClassifier, MTREMClassifier, TransitionClassifier
+from sklong import CopulaClassifier, GEEClassifier, HistoryClassifier, TransitionClassifier
 from sklong.datasets import load_wage_panel
 from sklong.metrics import make_scorer
 from sklong.model_selection import compare
@@ -40,7 +40,6 @@ models = {
     "copula": CopulaClassifier(**keys),
     "gee": search.best_estimator_,
     "transition": TransitionClassifier(**keys),
-    "mtrem": MTREMClassifier(**keys, formula="response * (educ + exper + black + hisp)", pool_waves=True),
 }
 table = compare(models, X, Y, cv=cv, groups=df["id"], reference="baseline")
 print("Five folds of men. Marginal: covariates only. Conditional: also each man's earlier years.")

@@ -19,7 +19,7 @@ from sklong._data.panel import Panel, Schema
 from sklong._data.reading import Spec, read_training
 from sklong._data.waves import is_scheduled, planned_waves
 from sklong._data.weights import read_weights
-from sklong._forecasters.covariates import Covariates, covariate_frame, fit_covariates, takes_nan
+from sklong._forecasters.covariates import Covariates, covariate_frame, fit_covariates, steps_of, takes_nan
 from sklong._forecasters.inner import N_FOLDS, fit_inner, parts
 from sklong._messages import check_flag
 from sklong._notes import warn
@@ -189,7 +189,8 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         if is_ours(final) and any(part is final for part, _ in parts(template)):
             own = final.get_params(deep=False)
             shared = self._covariates["keys"] | {"schedule": self.schedule}
-            final.set_params(**{name: value for name, value in shared.items() if own.get(name, "") is None})
+            if len(steps_of(template)) == 1:  # a step before it may drop the index
+                final.set_params(**{name: value for name, value in shared.items() if own.get(name, "") is None})
             if "keep_history" in own:  # only its marginal predictions are used
                 final.set_params(keep_history=False)
         return template

@@ -17,7 +17,7 @@ from sklong._messages import count, show
 from sklong._wrappers import innermost, is_ours, is_search
 
 ROLES = ("cluster", "subject", "time")
-_ARGUMENTS = {"subject": "groups", "time": "time"}  # those of fit, which name the index levels that they fill
+_ARGUMENTS = {"subject": "fit(groups)", "time": "fit(time)"}  # the index levels for keys that are not in X
 _READ_TEXT = ("ColumnTransformer", "FeatureUnion", "FunctionTransformer")
 
 
@@ -61,7 +61,7 @@ def fit_covariates(estimator: Any, schema: Schema, frame: pd.DataFrame, outcomes
 
 def takes_nan(estimator: Any) -> bool:
     """Whether every step does, up to any imputer."""
-    for step in _steps(estimator):
+    for step in steps_of(estimator):
         if "Imputer" in type(step).__name__:
             return True
         if hasattr(step, "__sklearn_tags__") and not get_tags(step).input_tags.allow_nan:
@@ -69,11 +69,11 @@ def takes_nan(estimator: Any) -> bool:
     return True
 
 
-def _steps(estimator: Any) -> list[Any]:
+def steps_of(estimator: Any) -> list[Any]:
     """What X passes through, in order."""
     if isinstance(estimator, Pipeline):
-        return [leaf for _, step in estimator.steps if step not in (None, "passthrough") for leaf in _steps(step)]
-    return _steps(estimator.estimator) if is_search(estimator) else [estimator]
+        return [leaf for _, step in estimator.steps if step not in (None, "passthrough") for leaf in steps_of(step)]
+    return steps_of(estimator.estimator) if is_search(estimator) else [estimator]
 
 
 def reads_text(estimator: Any) -> bool:
@@ -81,7 +81,7 @@ def reads_text(estimator: Any) -> bool:
     if is_ours(innermost(estimator)):
         return True
     inside = [estimator, *estimator.get_params().values()]
-    *transformers, final = _steps(estimator)
+    *transformers, final = steps_of(estimator)
     return (
         any(type(part).__name__ in _READ_TEXT for part in inside)
         or any(not type(step).__module__.startswith("sklearn.") for step in transformers)
@@ -93,7 +93,8 @@ def reads_text(estimator: Any) -> bool:
 def covariate_frame(state: Covariates, schema: Schema, frame: pd.DataFrame, groups: Any, time: Any) -> pd.DataFrame:
     """A new frame with the rows of `frame`. Keys that are not at hand are left out of its index."""
     if state["codings"] is None:
-        data = {label: column(frame, label).array for label in state["labels"]}
+        at_hand = [label for label in state["labels"] if label not in state["keys"].values() or has(frame, label)]
+        data = {label: column(frame, label).array for label in at_hand}
     else:
         data = _as_numbers(state, frame, schema["owner"])
     levels = {name: frame.index.get_level_values(name) for name in frame.index.names if name is not None}

@@ -7,6 +7,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from sklong import CopulaClassifier, GEEClassifier, GMMClassifier, OrdinalGEEClassifier, TransitionClassifier
 from sklong._forecasters import latent
@@ -125,3 +127,9 @@ def test_text_needs_an_order():
             CopulaClassifier(inner, **KEYS).fit(X, y).predict_proba(X, observed=y) for y in (words, DF["grade"])
         )
         close(found, expected, 1e-5)
+
+
+def test_margins_need_no_keys():
+    numbers, scaled = X.drop(columns="arm"), make_pipeline(StandardScaler(), GEEClassifier())
+    found, expected = (CopulaClassifier(inner, **KEYS).fit(numbers, Y) for inner in (scaled, None))
+    close(found.predict_proba(X[["x1", "x2"]]), expected.predict_proba(X[["x1", "x2"]]), 1e-7)
