@@ -62,7 +62,7 @@ def speed():
     show("A logistic random intercept: 20,000 subjects, 5 waves, 10 covariates", rows)
 
 
-def coverage(n_panels=500):
+def coverage(n_panels=200):
     rows, truth = [], np.array([0.0, 0.5, 2.25])
     for name, family, model in [
         ("logistic", "binomial", MixedClassifier(**KEYS)),

@@ -178,7 +178,7 @@ class MixedEstimator(Viewed):
             family=problem.family,
             factor=bases[1].back @ factor,
             forecast_nodes=nodes,
-            separated=bool(found.solution.runaway.shape[1]),
+            separated=bool(found.solution.runaway.shape[1] or np.abs(factor).max(initial=0) > diagnostics.RUNAWAY),
             n_nodes=found.n_nodes,
             restricted=_log_determinant(bases[0]) if problem.reml else None,
         )

@@ -17,6 +17,7 @@ from sklong.exceptions import DataWarning, InferenceWarning
 
 MAX_EFFECTS = 12
 UNSETTLED = 0.1  # standard errors
+RUNAWAY = 50.0  # a standard deviation on the logit scale, at which outcomes are as good as certain given the effects
 
 
 def check_arguments(random: Any, n_nodes: Any, family: str) -> None:
@@ -88,7 +89,7 @@ def check_outcomes(family: str, response: str, changing: int, fractions: int, ra
 
 
 def check_maximum(problem: Problem, found: Maximum, response: str) -> bool:
-    """Say what a reader must know of the estimate, and whether the nodes were enough."""
+    """Say what a reader must know of the estimate, and whether it can be trusted."""
     spreads = np.linalg.svd(cholesky.factor_of(found.theta), compute_uv=False) if problem.n_effects else np.zeros(0)
     widest = spreads.max(initial=0.0)
     if problem.family == "gaussian" and widest >= (WIDEST if found.solution.converged else WIDEST / 100):
@@ -98,12 +99,12 @@ def check_maximum(problem: Problem, found: Maximum, response: str) -> bool:
         )
     if found.exact:
         note("The covariates fit the response exactly, so there is no variance to estimate.")
-    elif len(spreads) and widest < cholesky.ZERO:
+    elif len(spreads) and widest < cholesky.ZERO and not found.solution.runaway.shape[1]:
         note(
             "The random effects' variance is estimated as 0, the edge of its range, and has no standard error: a "
             "subject's rows are no more alike than the covariates explain."
         )
-    elif (spreads < cholesky.ZERO).any():
+    elif widest >= cholesky.ZERO > spreads.min(initial=1.0):
         note(
             "The random effects' covariance is singular, as when a correlation is 1 or -1. It is a valid estimate, and "
             "the standard errors take that as given. Fewer terms in random= may fit as well."
@@ -116,11 +117,19 @@ def check_maximum(problem: Problem, found: Maximum, response: str) -> bool:
         )
     elif found.n_nodes == 1 == problem.n_nodes and problem.family == "binomial":
         note("Laplace's approximation can be far off for binary outcomes. Check it against n_nodes=None.")
+    if problem.family == "binomial" and widest > (RUNAWAY if found.solution.converged else RUNAWAY / 3):
+        warn(
+            f"Separation within subjects: given the random effects, {response!r} is all but certain, so their "
+            "variance grows without limit. Set l2 above 0, use fewer terms in random=, or use GEE.",
+            ConvergenceWarning,
+        )
+        return False
     if found.unsettled > UNSETTLED:
         warn(
             f"The estimates had not settled at {found.n_nodes} nodes per effect, the most allowed: the last increase "
             f"moved them by {found.unsettled:.2g} standard errors. The variance is very large, as when few subjects' "
-            "outcomes ever change, or the effects are many. Use fewer terms in random=, or GEE.",
+            "outcomes ever change or a covariate separates them within subjects; or the effects are many. Set l2 above "
+            "0, use fewer terms in random=, or use GEE.",
             ConvergenceWarning,
         )
     return found.unsettled <= UNSETTLED

@@ -19,11 +19,11 @@ from sklong._models.mixed.integration import MAX_GRID
 
 NODES = (1, 3, 5, 7, 11, 17, 25, 41, 65, 101, 161, 255)  # per effect, in the order tried
 # Nodes are enough if the next number of them would move no working parameter by more than the first of these, and the
-# log-likelihood by no more than the second per row.
+# log-likelihood by no more than the second per row. With several effects, whose nodes cost more, both are tripled.
 SETTLED = (5e-5, 1e-7)
 ROUGH = 1e-3  # the tolerance of a fit that only leads to another
 WIDEST = 1e6  # the greatest ratio of an effect's standard deviation to the residuals'
-_FLOOR = 1e-4  # keeps steps finite in parameters that a boundary leaves without effect
+_FLOOR = 1e-7  # keeps steps finite in parameters that a boundary leaves without effect
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,8 @@ class _Newton:
             slow = decrement > 0.03 * self.decrement
             self.slow_steps += slow * (1.0 if away < 0.1 else 0.25)
             if slow or away > 0.01:
-                self.anchor, self.information = params, self.hessian(params, _FLOOR, self.slow_steps >= 2)
+                exact = self.slow_steps >= (2 if self.equations.n_nodes < 17 else 6)
+                self.anchor, self.information = params, self.hessian(params, _FLOOR, exact)
                 decrement = score @ np.linalg.solve(self.information, score)
             self.best, self.highest, self.decrement = params, objective, decrement
         return Scoring(score, self.information, self.size, objective)
@@ -119,8 +120,11 @@ def _maximise_integrated(problem: Problem, blocks: Blocks, report: Report, near:
 
     # What separates the pooled model separates this one, and stays where that fit left it.
     plain = find_root(pooled, blocks, start, max_iter=100, tol=ROUGH, ridge=ridge)
+    if plain.runaway.shape[1] and (loglik := blocks.total(pooled.sums, plain.params)[3]) > -0.01:
+        theta = cholesky.spherical(n_effects, 0.0)  # every outcome is predicted, which leaves the effects nothing
+        return Maximum(Integrated(outcome, 1), join([plain, _inside(theta)]), plain.params, theta, loglik + constant)
     spread, growth = (1.2, 1.2) if problem.family == "binomial" else (0.5, 1.0)
-    theta = cholesky.spherical(n_effects, spread / np.sqrt(n_effects) if plain.free.shape[1] else 0.0)
+    theta = cholesky.spherical(n_effects, spread / np.sqrt(n_effects))
     solution = join([replace(plain, params=growth * plain.params), unsolved(theta)])
     counts = node_counts(n_effects) if problem.n_nodes is None else [problem.n_nodes]
     if near is not None:
@@ -150,7 +154,7 @@ def _add_nodes(
         found = solve(newton, last.params, max_iter=problem.max_iter - last.n_iter, tol=tol, after=last, report=log)
         return replace(found, n_iter=last.n_iter + found.n_iter)
 
-    moved = 0.0
+    moved, slack = 0.0, 1 if problem.n_effects == 1 else 3
     for n_nodes, more in pairwise(counts):
         solution = run(n_nodes, solution, max(problem.tol, ROUGH))
         if solution.n_iter == problem.max_iter:
@@ -158,10 +162,13 @@ def _add_nodes(
         solution = replace(solution, params=newton.best)  # where the gradient is known
         (score, loglik), (finer_score, finer_loglik) = (newton.gradient(n, newton.best) for n in (n_nodes, more))
         step = solution.bread() @ (finer_score - score)
-        small = np.abs(step).max() <= SETTLED[0] and abs(finer_loglik - loglik) <= SETTLED[1] * newton.size
-        if small and solution.converged:
+        changes = np.array([np.abs(step).max(), abs(finer_loglik - loglik) / newton.size])
+        if (changes / slack <= SETTLED).all() and solution.converged:
             return run(n_nodes, solution, problem.tol), True, 0.0
         moved = float(np.sqrt(abs(step @ (finer_score - score))))
+        if problem.n_effects > 1:  # a singular covariance is stationary, even if more nodes would leave it
+            diagonal = np.pad(cholesky.spherical(problem.n_effects, 1.0), (len(problem.ridge), 0)) > 0
+            solution = replace(solution, params=np.where(diagonal & (np.abs(newton.best) < 0.005), 0.05, newton.best))
     return run(counts[-1], solution, problem.tol), False, moved
 
 

@@ -121,14 +121,23 @@ def test_extreme_scales():
     close(model.std_errors_, [seen.std() / np.sqrt(60), seen.var() * np.sqrt(2 / 60)], 1e-3)
 
 
-def test_separation_warns_and_l2_cures_it():
-    df = DF.assign(x2=DF["event"] * (DF["id"] % 4 == 0))
+@pytest.mark.parametrize("x2", [DF["event"] * (DF["id"] % 4 == 0), DF["real"]], ids=["partial", "complete"])
+def test_separation_warns_and_l2_cures_it(x2):
+    df = DF.assign(x2=x2)
     with pytest.warns(ConvergenceWarning, match="Separation.*'x2 in fixed'.*l2") as caught:
         model = MixedClassifier(**MODEL).fit(df, df["event"])
     assert len(caught) == 1
     assert not model.converged_
     assert model.predict_proba(df, observed=df["event"]).min() > 0.0009
     assert model.set_params(l2=0.01).fit(df, df["event"]).converged_
+
+
+def test_separation_within_subjects_warns():
+    df = DF[DF["id"] <= 20]
+    with pytest.warns(ConvergenceWarning) as caught:
+        model = MixedClassifier(**KEYS, formula="wave", max_iter=60).fit(df, df["wave"] > df["id"] % 5)
+    assert any("l2" in str(warning.message) for warning in caught)
+    assert not model.converged_
 
 
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
