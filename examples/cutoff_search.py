@@ -1,4 +1,7 @@
-"""Who earns, and who works, above most others of the same year? A search over cutoffs on raw wages and hours."""
+"""A search over cutoffs.
+
+Who earns, and who works, above most others of the same year? A search over cutoffs on raw wages and hours.
+"""
 
 import warnings
 

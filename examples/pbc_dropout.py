@@ -1,4 +1,7 @@
-"""Serum albumin in the PBC trial, which the ill leave first: unweighted, weighted and imputed fits compared."""
+"""Weighting and imputation for dropout.
+
+Serum albumin in the PBC trial, which the ill leave first: unweighted, weighted and imputed fits compared.
+"""
 
 import numpy as np
 import pandas as pd

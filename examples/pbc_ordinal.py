@@ -1,4 +1,7 @@
-"""Edema and histologic stage in primary biliary cirrhosis, modelled jointly and forecast from earlier visits."""
+"""Two ordinal responses.
+
+Edema and histologic stage in primary biliary cirrhosis, modelled jointly and forecast from earlier visits.
+"""
 
 import numpy as np
 

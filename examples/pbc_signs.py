@@ -1,4 +1,7 @@
-"""Three signs of liver disease at a patient's next visit: the transition model, MTREM and GEE compared."""
+"""Forecasting the next visit.
+
+Three signs of liver disease at a patient's next visit: the transition model, MTREM and GEE compared.
+"""
 
 import textwrap
 import warnings

@@ -1,4 +1,7 @@
-"""How edema and histologic stage change from one visit to the next in primary biliary cirrhosis."""
+"""Moves between several states.
+
+How edema and histologic stage change from one visit to the next in primary biliary cirrhosis.
+"""
 
 import matplotlib.pyplot as plt
 

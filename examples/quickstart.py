@@ -1,4 +1,7 @@
-"""Who is in a union, and who is married? Marginal and conditional probabilities on a wage panel."""
+"""Quickstart.
+
+Who is in a union, and who is married? Marginal and conditional probabilities on a wage panel.
+"""
 
 import warnings
 

@@ -1,4 +1,7 @@
-"""The respiratory trial, from the choice of a working correlation to the figures for a paper."""
+"""A trial from start to finish.
+
+The respiratory trial, from the choice of a working correlation to the figures for a paper.
+"""
 
 import matplotlib.pyplot as plt
 import pandas as pd

@@ -1,4 +1,7 @@
-"""Do poorer schools fall in lower performance bands? An ordinal model for a stratified sample, seen in two years."""
+"""A stratified survey.
+
+Do poorer schools fall in lower performance bands? An ordinal model for a stratified sample, seen in two years.
+"""
 
 import pandas as pd
 

@@ -1,4 +1,7 @@
-"""Hatching of sole eggs: GEE's moment estimate breaks down, QLS converges, and the mixture stands beside them."""
+"""Correlated binomial counts.
+
+Hatching of sole eggs: GEE's moment estimate breaks down, QLS converges, and the mixture stands beside them.
+"""
 
 import warnings
 

@@ -1,4 +1,7 @@
-"""A simulated stepped-wedge trial, from frame to table: 12 clinics cross to the intervention, three in each period."""
+"""A stepped-wedge trial.
+
+A simulated stepped-wedge trial, from frame to table: 12 clinics cross to the intervention, three in each period.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,6 @@
-"""Marginal against subject-specific probabilities, as in Asar and Ilk's Figure 1, beside the honest forecast.
+"""Subject-specific probabilities.
+
+Marginal against subject-specific probabilities, as in Asar and Ilk's Figure 1, beside the honest forecast.
 
 The subject-specific probability uses a random effect fitted to the very outcome that it predicts. It looks better
 than the marginal one even when the past says nothing about the future, as the second row shows.

@@ -1,4 +1,7 @@
-"""Do union membership and marriage go with higher wages, when wages may also change who joins and who marries?"""
+"""Covariates that respond to the outcome.
+
+Do union membership and marriage go with higher wages, when wages may also change who joins and who marries?
+"""
 
 import pandas as pd
 

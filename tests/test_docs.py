@@ -1,8 +1,7 @@
-"""Every snippet in the README and the manual, every docstring example and every example script runs."""
+"""Every snippet in the README and the manual, and every docstring example, runs. The site's build runs examples/."""
 
 import doctest
 import re
-import runpy
 
 import pytest
 
@@ -39,6 +38,11 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\(docs/(\w+\.md)\)", PAGES[0].read_text("utf-8").partition("\n## Manual\n")[2])
+    assert sorted(listed) == [page.name for page in PAGES[1:] if page.name != "index.md"]
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_examples_run(name):
     text = PUBLIC[name].__doc__
@@ -47,10 +51,3 @@ def test_docstring_examples_run(name):
     result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS).run(test)
     assert result.attempted
     assert not result.failed
-
-
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
-def test_examples_run(script, capsys, tmp_path):
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
-    assert ("savefig" in script.read_text("utf-8")) == bool(list(tmp_path.glob("*.png")))

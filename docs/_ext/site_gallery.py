@@ -1,0 +1,101 @@
+"""The gallery: each script in examples/ with what it prints and the figures that it saves.
+
+This is also the examples' test. With ``-D run_examples=0`` the pages keep the results of the last run, if any.
+"""
+
+import ast
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from site_files import ROOT, write_folder
+from sphinx.application import Sphinx
+from sphinx.util import logging
+
+LOG = logging.getLogger(__name__)
+SETTINGS = {"PYTHONPATH": str(ROOT), "PYTHONUTF8": "1", "MPLBACKEND": "agg", "COLUMNS": "120"}
+SETTINGS |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # the scripts run side by side
+
+
+def run(script: Path) -> dict[str, bytes]:
+    """A script's output and figures, by file name. Sphinx warns if it fails, or gives less than it should."""
+    with TemporaryDirectory() as folder:
+        done = subprocess.run(
+            [sys.executable, "-u", script],
+            cwd=folder,
+            env=os.environ | SETTINGS,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+        )
+        figures = {f"{script.stem}.{path.name}": path.read_bytes() for path in Path(folder).glob("*.png")}
+    output = done.stdout.replace(f"{ROOT}{os.sep}", "")
+    if done.returncode:
+        LOG.warning("examples/%s failed:\n%s", script.name, output)
+    elif not output:
+        LOG.warning("examples/%s printed nothing", script.name)
+    elif ("savefig" in script.read_text("utf-8")) != bool(figures):
+        LOG.warning("examples/%s should save a PNG in the working folder if, and only if, it calls savefig", script.name)
+    return {f"{script.stem}.out": output.encode(), **figures}
+
+
+def last_run(script: Path, folder: Path) -> dict[str, bytes]:
+    return {path.name: path.read_bytes() for path in folder.glob(f"{script.stem}.*") if path.suffix != ".md"}
+
+
+def parts(script: Path) -> tuple[str, str, str]:
+    """The first line of a script's docstring, which is its title; the rest, which describes it; and its code."""
+    source = script.read_text("utf-8")
+    tree = ast.parse(source)
+    title, _, description = (ast.get_docstring(tree) or script.stem).partition("\n")
+    return title.rstrip("."), description.strip(), "\n".join(source.splitlines()[tree.body[0].end_lineno :]).strip()
+
+
+def pictures(results: dict[str, bytes]) -> list[str]:
+    return sorted(name for name in results if name.endswith(".png"))
+
+
+def page(script: Path, results: dict[str, bytes]) -> str:
+    title, description, code = parts(script)
+    blocks = [f"# {title}", description, *(f"![{title}]({name})" for name in pictures(results))]
+    blocks += ["## Code", f"Download {{download}}`{script.name} <../../examples/{script.name}>`."]
+    blocks += [f"````python\n{code}\n````"]
+    if output := results.get(f"{script.stem}.out"):
+        blocks += ["## Output", f"````text\n{output.decode().rstrip()}\n````"]
+    return "\n\n".join(blocks) + "\n"
+
+
+def index(results: dict[Path, dict[str, bytes]]) -> str:
+    """A card for each example, those with a figure first."""
+    scripts = sorted(results, key=lambda script: (script.stem != "quickstart", not pictures(results[script])))
+    blocks = ["# Examples", "Whole analyses, each with its code and what it prints and draws.", "````{container} cards"]
+    for script in scripts:
+        title, description, _ = parts(script)
+        thumbnails = [f"[![{title}]({name})]({script.stem}.md)" for name in pictures(results[script])[:1]]
+        summary = description.partition("\n\n")[0]
+        blocks += ["```{container} card", f"**[{title}]({script.stem}.md)**", summary, *thumbnails, "```"]
+    blocks += ["````", "\n".join(["```{toctree}", ":hidden:", "", *(script.stem for script in scripts), "```"])]
+    return "\n\n".join(blocks) + "\n"
+
+
+def write_pages(app: Sphinx) -> None:
+    scripts, folder = sorted((ROOT / "examples").glob("*.py")), app.srcdir / "gallery"
+    if app.config.run_examples:
+        LOG.info("running %d examples", len(scripts))
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            results = dict(zip(scripts, pool.map(run, scripts), strict=True))
+    else:
+        results = {script: last_run(script, folder) for script in scripts}
+    files: dict[str, str | bytes] = {"index.md": index(results)}
+    for script, found in results.items():
+        files |= {f"{script.stem}.md": page(script, found), **found}
+    write_folder(folder, files)
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    app.add_config_value("run_examples", True, "", bool)
+    app.connect("builder-inited", write_pages)
+    return {"parallel_read_safe": True}
