@@ -43,6 +43,12 @@ def test_the_readme_lists_every_page():
     assert sorted(listed) == [page.name for page in PAGES[1:] if page.name != "index.md"]
 
 
+@pytest.mark.parametrize(("page", "endings"), [("plots", ("Display",)), ("choosing", ("Classifier", "Regressor"))])
+def test_a_page_names_all_of_its_kind(page, endings):
+    text, names = (ROOT / "docs" / f"{page}.md").read_text("utf-8"), [value.__name__ for value in PUBLIC.values()]
+    assert not [name for name in names if name.endswith(endings) and f"`{name}`" not in text]
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_examples_run(name):
     text = PUBLIC[name].__doc__

@@ -38,7 +38,9 @@ def run(script: Path) -> dict[str, bytes]:
     elif not output:
         LOG.warning("examples/%s printed nothing", script.name)
     elif ("savefig" in script.read_text("utf-8")) != bool(figures):
-        LOG.warning("examples/%s should save a PNG in the working folder if, and only if, it calls savefig", script.name)
+        LOG.warning(
+            "examples/%s should save a PNG in the working folder if, and only if, it calls savefig", script.name
+        )
     return {f"{script.stem}.out": output.encode(), **figures}
 
 

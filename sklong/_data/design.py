@@ -53,6 +53,11 @@ class SurveyDesign(Stored, BaseEstimator):
         For a stratum with one PSU: refuse it, or centre it on the grand mean. Cross-validation folds that can leave a
         stratum with one PSU need ``"center"``, which changes no prediction.
 
+    References
+    ----------
+    Binder (1983). On the variance of asymptotically normal estimators from complex surveys. International Statistical
+    Review 51, 279-292.
+
     Examples
     --------
     >>> from sklong import GEEClassifier, SurveyDesign

@@ -180,6 +180,10 @@ class GEEClassifier(outcomes.MarginalClassifier, _GEE):
     feature_names_in_ : ndarray of str
         Their names, when all are text.
 
+    References
+    ----------
+    Liang and Zeger (1986). Longitudinal data analysis using generalized linear models. Biometrika 73, 13-22.
+
     Examples
     --------
     >>> from sklong import GEEClassifier
@@ -346,6 +350,10 @@ class GEERegressor(outcomes.MarginalRegressor, _GEE):
         Columns of X, keys included.
     feature_names_in_ : ndarray of str
         Their names, when all are text.
+
+    References
+    ----------
+    Liang and Zeger (1986). Longitudinal data analysis using generalized linear models. Biometrika 73, 13-22.
 
     Examples
     --------

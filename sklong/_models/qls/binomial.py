@@ -106,6 +106,11 @@ class QLSBinomial(ProportionRegressor, QLS):
     feature_names_in_ : ndarray of str
         Their names, when all are text.
 
+    References
+    ----------
+    Chaganty, Sabo and Deng (2012). Alternatives to mixture model analysis of correlated binomial data. ISRN Probability
+    and Statistics.
+
     Examples
     --------
     >>> from sklong import QLSBinomial

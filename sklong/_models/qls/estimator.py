@@ -127,6 +127,14 @@ class QLSClassifier(outcomes.MarginalClassifier, QLS):
     feature_names_in_ : ndarray of str
         Their names, when all are text.
 
+    References
+    ----------
+    Chaganty and Shults (1999). On eliminating the asymptotic bias in the quasi-least squares estimate of the
+    correlation parameter. Journal of Statistical Planning and Inference 76, 145-161.
+
+    Chaganty, Sabo and Deng (2012). Alternatives to mixture model analysis of correlated binomial data. ISRN Probability
+    and Statistics.
+
     Examples
     --------
     >>> from sklong import QLSClassifier
@@ -276,6 +284,14 @@ class QLSRegressor(outcomes.MarginalRegressor, QLS):
         Columns of X, keys included.
     feature_names_in_ : ndarray of str
         Their names, when all are text.
+
+    References
+    ----------
+    Chaganty and Shults (1999). On eliminating the asymptotic bias in the quasi-least squares estimate of the
+    correlation parameter. Journal of Statistical Planning and Inference 76, 145-161.
+
+    Chaganty, Sabo and Deng (2012). Alternatives to mixture model analysis of correlated binomial data. ISRN Probability
+    and Statistics.
 
     Examples
     --------
