@@ -37,7 +37,7 @@ def normal_equations(block: MixedBlock, theta: Array) -> tuple[Array, float]:
     whiten = Whitener(block, theta)
     white = whiten(np.concatenate([block.x, (block.y - block.offset)[None]])) * np.sqrt(block.share)
     flat = white.reshape(len(white), -1)
-    return flat @ flat.T, whiten.log_determinant() @ block.share
+    return flat @ flat.T, float(whiten.log_determinant() @ block.share)
 
 
 @dataclass(frozen=True)
