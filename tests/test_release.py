@@ -3,13 +3,15 @@
 import ast
 import inspect
 import pickle
+import re
 import sys
+from itertools import takewhile
 
 import pytest
 
 import sklong
 from sklong import _storage
-from tests.released import FOLDER, STORED, answers, interface
+from tests.released import FOLDER, KINDS, STORED, answers, interface
 from tests.support import ROOT, close
 
 PINNED = (FOLDER / "interface.txt").read_text("utf-8").splitlines()
@@ -19,6 +21,24 @@ FIXTURES = sorted(FOLDER.glob("format*/*.pickle"))
 def test_the_public_interface_is_the_pinned_one():
     """A line may gain optional arguments, and new lines may come: then run ``python -m tests.released``."""
     assert interface() == PINNED
+
+
+def parts(line):
+    """A line's name, its positional arguments in order, and the set of all its arguments or attributes."""
+    name, mark, rest = re.match(r"([\w.]+)(.?)(.*)", line).groups()
+    entries = (
+        rest.split() if mark == ":" else [entry for entry in re.split(r", (?=[\w*]+(?:=|,|$))", rest[:-1]) if entry]
+    )
+    positional = [] if mark == ":" else list(takewhile(lambda entry: entry[0] != "*", entries))
+    return name + mark, positional, set(entries)
+
+
+def test_whatever_the_first_release_offered_is_still_there():
+    now = {name: rest for name, *rest in map(parts, PINNED)}
+    for name, positional, entries in map(parts, (FOLDER / "format1" / "interface.txt").read_text("utf-8").splitlines()):
+        assert now[name][0][: len(positional)] == positional, name
+        assert entries <= now[name][1], name
+        assert all("=" in entry or entry[0] == "*" or name[-1] == ":" for entry in now[name][1] - entries), name
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -34,7 +54,7 @@ def test_stored_estimators_open_whole(path):
 def test_every_estimator_has_a_stored_fit():
     stored = {path.stem for path in FIXTURES if path.parent.name == f"format{_storage.FORMAT}"}
     public = {name for name in sklong.__all__ if hasattr(getattr(sklong, name), "fit")}
-    assert stored == set(STORED) >= public
+    assert stored == {*STORED, *KINDS} >= public
 
 
 def test_older_formats_migrate_and_newer_ones_are_refused(monkeypatch):
@@ -49,9 +69,9 @@ def test_older_formats_migrate_and_newer_ones_are_refused(monkeypatch):
 
 
 def test_estimators_take_keyword_arguments_only():
-    for cls in (getattr(sklong, name) for name in sklong.__all__ if name != "Summary"):
+    for cls in (getattr(sklong, name) for name in sklong.__all__ if hasattr(getattr(sklong, name), "fit")):
         loose = [p.name for p in inspect.signature(cls).parameters.values() if p.kind != p.KEYWORD_ONLY]
-        assert loose == ["estimator"] * (cls is sklong.DichotomizedClassifier)
+        assert loose == ["estimator"] * ("estimator" in inspect.signature(cls).parameters)
 
 
 # A room imports only from itself and from rooms on earlier lines.

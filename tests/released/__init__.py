@@ -39,9 +39,23 @@ STORED = {
         (sklong.MTREMClassifier(**KEYS, formula="x1 + response"), ["event", "event2"]),
         (sklong.OrdinalGEEClassifier(**MODEL, corr="ar1"), ["grade", "event2"]),
         (sklong.DichotomizedClassifier(sklong.GEEClassifier(**MODEL, corr="ar1"), by="wave"), "real"),
+        (sklong.MixedClassifier(**MODEL), "event"),
+        (sklong.MixedRegressor(**MODEL, random="1 + wave"), "real"),
+        (sklong.HistoryClassifier(**KEYS), "event"),
+        (sklong.HistoryRegressor(**KEYS), ["real", "real2"]),
+        (sklong.CopulaClassifier(**KEYS), "grade"),
         (QuantileDichotomizer(by="wave", columns=["x1"]), "real"),
         (LagFeatures(**KEYS, columns=["x1"]), "real"),
     ]
+}
+# Further kinds of fit, by the name of their file.
+KINDS = {
+    "dropout": (sklong.GEERegressor(**KEYS, formula="arm + wave", corr="ar1", dropout=sklong.Dropout()), "real"),
+    "nested": (sklong.GEERegressor(**KEYS, formula="1", cluster="arm", corr="nested", cov_type="morel"), "real"),
+    "odds_ratio": (sklong.GEEClassifier(**MODEL, schedule=[1, 2, 3, 4], corr="odds_ratio", penalty="firth"), "event"),
+    "states": (sklong.TransitionClassifier(**KEYS, formula={"grade": "1", "event": "x1"}, order=2), ["grade", "event"]),
+    "order": (sklong.MTREMClassifier(**KEYS, formula="x1", order=2, link="logit", share_baseline=True), "event"),
+    "local_odds_ratio": (sklong.OrdinalGEEClassifier(**MODEL, corr="odds_ratio"), "grade"),
 }
 
 
@@ -53,9 +67,11 @@ def answers(model, X, y):
     last = (X["wave"] == X["wave"].max()).to_numpy()
     if hasattr(model, "transform"):
         return {"transform": model.transform(X[last]).select_dtypes("number").to_numpy()}
-    found = {"marginal": predictions(model, X), "summary": model.summary().table.iloc[:, :4].to_numpy()}
-    found["errors"] = marginal_intervals(model, X[:4]).filter(like="std_error").to_numpy()
-    if not model._no_conditional:
+    found = {"marginal": predictions(model, X)}
+    if hasattr(model, "summary"):
+        found["summary"] = model.summary().table.iloc[:, :4].to_numpy()
+        found["errors"] = marginal_intervals(model, X[:4]).filter(like="std_error").to_numpy()
+    if not model.__sklong__().no_conditional:
         found["conditional"] = predictions(model, X[last], observed=y[last] * np.nan)
     return found
 

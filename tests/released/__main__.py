@@ -9,12 +9,12 @@ from sklearn.base import clone
 
 from sklong._storage import FORMAT
 from tests.cases import panel
-from tests.released import COLUMNS, FOLDER, STORED, answers, interface
+from tests.released import COLUMNS, FOLDER, KINDS, STORED, answers, interface
 
 (FOLDER / "interface.txt").write_text("\n".join(interface()) + "\n", "utf-8")
 df, folder = panel(40, 3), FOLDER / f"format{FORMAT}"
 folder.mkdir(exist_ok=True)
-for name, (estimator, response) in STORED.items():
+for name, (estimator, response) in (STORED | KINDS).items():
     if not (path := folder / f"{name}.pickle").exists():
         X, y = df[COLUMNS], df[response]
         model = clone(estimator).fit(X, y)
