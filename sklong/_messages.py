@@ -54,3 +54,12 @@ def check_number(
 def check_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {show(value)}.")
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    """The source of randomness that a ``random_state`` argument stands for."""
+    try:
+        legacy = isinstance(random_state, np.random.RandomState)
+        return np.random.default_rng(random_state.randint(2**31) if legacy else random_state)
+    except (TypeError, ValueError):
+        raise ValueError(f"random_state must be a seed such as 0, or a generator; got {show(random_state)}.") from None

@@ -16,13 +16,14 @@ from sklong._structures.moments import by_wave
 
 def joint_probability(a: Array, b: Array, ratio: Array) -> Array:
     """The probability of two events with probabilities a and b and this odds ratio, without cancellation."""
-    excess = ratio - 1
+    excess, product = ratio - 1, a * b
     s = 1 + excess * (a + b)
-    square = np.where(
-        excess > 0, 1 + 2 * excess * (a + b - 2 * a * b) + (excess * (a - b)) ** 2, s**2 - 4 * ratio * excess * a * b
-    )
+    square = 1 + 2 * excess * (a + b - 2 * product) + (excess * (a - b)) ** 2
+    if np.min(excess, initial=0.0) > -0.45:  # so s is above 0.1, and nothing cancels
+        return 2 * ratio * product / (s + np.sqrt(square))
+    square = np.where(excess > 0, square, s**2 - 4 * ratio * excess * product)
     total = np.abs(s) + np.sqrt(square)
-    return np.where(s >= 0, 2 * ratio * a * b, total) / np.where(s >= 0, total, -2 * excess)
+    return np.where(s >= 0, 2 * ratio * product, total) / np.where(s >= 0, total, -2 * excess)
 
 
 @dataclass(frozen=True)

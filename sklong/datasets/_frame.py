@@ -6,16 +6,14 @@ import numpy as np
 import pandas as pd
 
 from sklong._arrays import Array
-from sklong._messages import check_number
+from sklong._messages import as_generator, check_number
 
 
 def generator(n_subjects: int, n_waves: int, random_state: Any) -> np.random.Generator:
     """Check the panel's size, and make the source of randomness."""
     check_number("n_subjects", n_subjects, 1, whole=True)
     check_number("n_waves", n_waves, 1, whole=True)
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31)
-    return np.random.default_rng(random_state)
+    return as_generator(random_state)
 
 
 def long_frame(columns: dict[str, Array], missed: float, rng: np.random.Generator) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from sklong._arrays import Array
 from sklong._data.frames import as_frame, column, locate
 from sklong._data.labels import is_text, warn_near_duplicates
 from sklong._data.values import codes_in, distinct
-from sklong._messages import check_number, count, listing, show
+from sklong._messages import as_generator, check_number, count, listing, show
 from sklong._notes import warn
 from sklong._progress import progress
 from sklong.exceptions import DataWarning
@@ -88,7 +88,7 @@ def impute_panel(
     """
     check_number("n_imputations", n_imputations, 1, whole=True)
     check_number("n_sweeps", n_sweeps, 1, whole=True)
-    rng = _generator(random_state)
+    rng = as_generator(random_state)
     frame, named = as_frame(frame)
     subject, time = locate(frame, named, subject, "subject"), locate(frame, named, time, "time")
     cluster = None if cluster is None else locate(frame, named, cluster, "cluster")
@@ -137,14 +137,6 @@ def impute_panel(
 
 def _listed(names: Any) -> list[Any]:
     return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
-
-
-def _generator(random_state: Any) -> np.random.Generator:
-    try:
-        legacy = isinstance(random_state, np.random.RandomState)
-        return np.random.default_rng(random_state.randint(2**31) if legacy else random_state)
-    except (TypeError, ValueError):
-        raise ValueError(f"random_state must be a seed such as 0, or a generator; got {show(random_state)}.") from None
 
 
 def _own(array: Any) -> pd.Series:

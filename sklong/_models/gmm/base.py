@@ -20,7 +20,7 @@ from sklong._data.reading import Spec
 from sklong._data.waves import planned_waves
 from sklong._engine.equations import Fit
 from sklong._engine.layout import Layout, Part
-from sklong._messages import check_choice, check_number, count, listing, show
+from sklong._messages import as_generator, check_choice, check_number, count, listing, show
 from sklong._models.gee.equations import MeanModel
 from sklong._models.gmm import covariance, diagnostics
 from sklong._models.gmm.choices import MAX_WAVES, read_choice
@@ -207,7 +207,7 @@ class GMMEstimator(PanelEstimator):
         if fitted.point is None or (units.survey is None and too_few_units(units.count, fit.rank, units.name)):
             return Covariance(None, described)
         if self.cov_type == "bootstrap":
-            seeds = _generator(self.random_state).integers(2**63, size=self.n_resamples)
+            seeds = as_generator(self.random_state).integers(2**63, size=self.n_resamples)
             matrix = covariance.bootstrap_covariance(fitted.start, settings, seeds, self.n_jobs, self.verbose)
             return Covariance(matrix, described, units.count - fit.rank if units.grouped else None)
         if strict and (units.survey is not None or self.cov_type == "jackknife"):
@@ -272,14 +272,6 @@ def _hansen_p(j: float, df: int, sampling: Sampling | None) -> float:
         )
         return np.nan
     return float(hotelling_test(j, df, sampling.df)["p_value"])
-
-
-def _generator(random_state: Any) -> np.random.Generator:
-    try:
-        legacy = isinstance(random_state, np.random.RandomState)
-        return np.random.default_rng(random_state.randint(2**31) if legacy else random_state)
-    except (TypeError, ValueError):
-        raise ValueError(f"random_state must be a seed such as 0, or a generator; got {show(random_state)}.") from None
 
 
 def _moment_table(fitted: GMMFit, settings: Settings, waves: pd.Index) -> pd.DataFrame:

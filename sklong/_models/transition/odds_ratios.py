@@ -3,19 +3,12 @@
 import numpy as np
 
 from sklong._arrays import Array
+from sklong._structures.odds_ratios import joint_probability
 
 
 def both_move(a: Array, b: Array, log_odds_ratio: Array) -> Array:
-    """(2.10): the probability of two events with probabilities a and b and this odds ratio, without cancellation."""
-    ratio = np.exp(np.clip(log_odds_ratio, -40, 40))
-    excess, product = ratio - 1, a * b
-    s = 1 + excess * (a + b)
-    square = 1 + 2 * excess * (a + b - 2 * product) + (excess * (a - b)) ** 2
-    if excess.min(initial=0.0) > -0.45:  # so s is above 0.1, and nothing cancels
-        return 2 * ratio * product / (s + np.sqrt(square))
-    square = np.where(excess > 0, square, s**2 - 4 * ratio * excess * product)
-    total = np.abs(s) + np.sqrt(square)
-    return np.where(s >= 0, 2 * ratio * product, total) / np.where(s >= 0, total, -2 * excess)
+    """(2.10): the probability of two events with probabilities a and b and this odds ratio."""
+    return joint_probability(a, b, np.exp(np.clip(log_odds_ratio, -40, 40)))
 
 
 class Conditional:
