@@ -130,9 +130,19 @@ class _Visits:
 
 
 def read_attrition(
-    dropout: Dropout, frame: pd.DataFrame, panel: Panel, subject: Array, wave: Array, listed: Array, correlated: bool
+    dropout: Dropout,
+    frame: pd.DataFrame,
+    panel: Panel,
+    subject: Array,
+    wave: Array,
+    listed: Array,
+    correlated: bool,
+    across: bool,
 ) -> Attrition:
-    """`subject` and `wave` code all rows of X, and `listed` marks those whose weight is not 0."""
+    """`subject` and `wave` code all rows of X, and `listed` marks those whose weight is not 0.
+
+    The working correlation may tie a subject's rows (`correlated`), and also those of different subjects (`across`).
+    """
     if not (panel.schema["has_subject"] and panel.schema["has_time"]):
         raise ValueError("dropout= needs to know who missed which visit. Name the keys in subject= and time=.")
     panel.require_common_waves("dropout=")
@@ -152,11 +162,17 @@ def read_attrition(
     visits = _Visits(frame, panel, owner, np.flatnonzero(held)[planned], source, seen)
 
     stays = planned <= last[owner]
+    if across and dropout.level == "subject" and not stays.all():
+        raise ValueError(
+            'Dropout(level="subject") is biased under a correlation between subjects, where each one\'s share depends '
+            'on who else stays. Use level="observation", or a correlation within subjects only, such as '
+            'corr="exchangeable"; the standard errors still allow for cluster=.'
+        )
     at_risk = (planned > entry[owner]) & (planned <= last[owner] + 1)
     columns = _staying_terms(dropout.formula, visits, at_risk) if at_risk.any() else Columns([], False, [])
     full = None
     if correlated and dropout.level == "observation" and not stays.all():
-        full = _planned_panel(visits)
+        full = _planned_panel(visits, across)
     return Attrition(owner, seen, at_risk, stays, columns, full)
 
 
@@ -193,12 +209,13 @@ def _last_outcomes(panel: Panel, response: int) -> Any:
     return labels[y.astype(int)] if numeric else pd.Categorical.from_codes(y.astype(int), pd.Index(labels))
 
 
-def _planned_panel(visits: _Visits) -> Panel:
+def _planned_panel(visits: _Visits, across: bool) -> Panel:
     """The panel with a row for each missed visit too, whose outcomes are NaN."""
     panel, schema, everywhere = visits.panel, visits.panel.schema, np.ones(len(visits.seen), dtype=bool)
     need = (
         "Weighting by observation under a working correlation needs it there. Supply the missed visits as rows with "
-        'an empty outcome, use corr="independence", or weight by subject with Dropout(level="subject").'
+        'an empty outcome, use corr="independence", or weight by subject with Dropout(level="subject")'
+        f"{' and a correlation within subjects only' if across else ''}."
     )
     columns = {}
     for name, coding in schema["codings"].items():

@@ -201,7 +201,8 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
         warn_no_dependence(spec, id_column is not None)
     if spec.dropout is not None:
         listed = np.ones(len(frame), dtype=bool) if weight is None else weight > 0
-        panel.attrition = read_attrition(spec.dropout, frame, panel, subject, wave, listed, spec.dependence is not None)
+        ties = spec.dependence is not None, spec.across_subjects
+        panel.attrition = read_attrition(spec.dropout, frame, panel, subject, wave, listed, *ties)
     return panel
 
 
@@ -260,8 +261,10 @@ def warn_no_dependence(spec: Spec, has_subject: bool) -> None:
     """For data with one row per subject."""
     if spec.dependence is not None:
         cause = "No subject has more than one row" if has_subject else "Without subject=, each row is its own subject"
+        across = ' To correlate the rows of a cluster, use GEE with corr="nested".' * (spec.cluster is not None)
         warn(
-            f"{cause}, so {spec.dependence} has no dependence over time to estimate. Name the id column in subject=.",
+            f"{cause}, so {spec.dependence} has no dependence over time to estimate. Name the id column in subject=."
+            + across,
             DataWarning,
         )
 

@@ -210,3 +210,12 @@ def test_the_frame_that_fit_accepts_serves_its_tools():
     close(model.score(df, df["y"]), model.score(seen, seen["y"]), 1e-10)
     with pytest.raises(ValueError, match="'x1' is empty"):
         model.fit(seen, seen["y"]).predict(df)
+
+
+@pytest.mark.parametrize("corr", ["nested", "block_exchangeable"])
+def test_weighting_by_subject_is_refused_where_subjects_are_correlated(corr):
+    df = trial(120).eval("clinic = id % 20")
+    model = GEERegressor(**MODEL, cluster="clinic", corr=corr, dropout=Dropout(level="subject"))
+    with pytest.raises(ValueError, match='biased under a correlation between subjects.*level="observation"'):
+        model.fit(df, df["y"])
+    same_fit(clone(model).fit(df, df["full"]), model.set_params(dropout=None).fit(df, df["full"]))
