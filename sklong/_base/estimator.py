@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklong._arrays import Array
 from sklong._base.checks import check_solution
 from sklong._base.units import with_units
+from sklong._covariance.doubts import note_held_by_penalty
 from sklong._covariance.estimate import CORRECTIONS, Covariance, completed, estimate_covariance
 from sklong._covariance.units import Units
 from sklong._dask.panel import PartitionedPanel
@@ -248,6 +249,8 @@ class PanelEstimator(Stored, BaseEstimator):
         layout = fit.layout
         converged = check_solution(fit.solution, layout.back, layout.names, what, cure)
         covariance = covariance or estimate_covariance(fit, units, self.cov_type, CORRECTIONS[0] in self._cov_types)
+        if getattr(self, "penalty", None) == "firth" and covariance.empirical and covariance.matrix is not None:
+            note_held_by_penalty(fit, covariance.matrix)
         clusters = {"Clusters": f"{units.count:,}"} if units.name == "cluster" else {}
         self._set_results(
             nested_index(layout.labels, list(layout.levels)) if layout.levels else pd.Index(layout.labels),

@@ -11,8 +11,9 @@ from sklong._covariance.sandwich import Scores, scores_of
 from sklong._covariance.units import Units, sum_over_units
 from sklong._engine.blocks import Block
 from sklong._engine.equations import Equations, Fit
+from sklong._linalg import diagonal
 from sklong._messages import listing
-from sklong._notes import warn
+from sklong._notes import note, warn
 from sklong.exceptions import InferenceWarning
 
 FEW_EFFECTIVE = 5.0  # units, and also under a tenth of them
@@ -67,6 +68,19 @@ def _shares(block: Block, equations: Equations, params: Array, directions: Array
 
 def _powers(values: Array) -> tuple[Array, Array]:
     return values.sum(axis=0), np.einsum("nk,nk->k", values, values)
+
+
+def note_held_by_penalty(fit: Fit, covariance: Array) -> None:
+    """For Firth's fit. Where a term separates, its rows' residuals are all near 0, and so is its sandwich variance."""
+    model_based = diagonal(fit.layout.back, fit.solution.bread())
+    at = fit.layout.kept & fit.layout.of_mean & (np.diag(covariance) < model_based / 4)
+    if at.any():
+        errors = ", ".join(f"{error:.3g}" for error in np.sqrt(model_based[at])[:5])
+        note(
+            f"The standard error of {listing(np.array(fit.layout.names, dtype=object)[at])} is under half the "
+            f"model-based one ({errors}). If the term separates the outcomes, only the penalty keeps it finite, and "
+            "the interval shown is far too narrow: report the model-based one."
+        )
 
 
 def warn_far_from_independence(fit: Fit, plain: Fit, units: Units, errors: Array, corr: str) -> None:

@@ -9,6 +9,7 @@ from sklong._arrays import Array
 from sklong._engine.batching import rectangles
 from sklong._engine.blocks import Blocks
 from sklong._linalg import REPAIRED, positive_definite
+from sklong._messages import count
 from sklong._structures.correlation import Correlation, best_linear
 from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator
 from sklong._structures.moments import by_wave
@@ -104,10 +105,18 @@ class RawOddsRatios(CorrelationEstimator):
         cells = blocks.total(self._tables)[0].reshape(2, self.n_waves, 2, self.n_waves)
         met = np.tril(cells.sum(axis=(0, 2)) > 0, -1)
         logs = np.einsum("a,atbs,b->ts", [1, -1], np.log(cells + 0.5), [1, -1]) * met
-        if self.common:
-            return OddsRatios(float(np.exp(logs.sum() / max(met.sum(), 1)))), met.any()
-        return OddsRatios(np.exp(logs + logs.T)), met.sum() == self.n_waves * (self.n_waves - 1) // 2
+        constant = met & ((cells.sum(axis=0) == 0).any(axis=1) | (cells.sum(axis=2) == 0).any(axis=0))
+        remarks = []
+        if not (met.any() if self.common else met.sum() == self.n_waves * (self.n_waves - 1) // 2):
+            remarks.append("Some pairs of waves share no subject; their odds ratio is set to 1.")
+        if constant.any():
+            remarks.append(
+                f"For {count(int(constant.sum()), 'pair')} of waves the outcome never varies at one of the two, so "
+                "their odds ratio comes only from the half added to each cell. Do not report alpha_ as the outcomes' "
+                "association; coefficients and robust standard errors stay valid."
+            )
+        values = float(np.exp(logs.sum() / max(met.sum(), 1))) if self.common else np.exp(logs + logs.T)
+        return OddsRatios(values), " ".join(remarks) or None
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
-        remark = None if counts[1] else "Some pairs of waves share no subject; their odds ratio is set to 1."
-        return CorrelationEstimate(counts[0], remark=remark)
+        return CorrelationEstimate(counts[0], remark=counts[1])

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from sklong import GEEClassifier, GEERegressor, QLSRegressor
+from sklong import GEEClassifier, GEERegressor, QLSRegressor, TransitionClassifier
 from sklong.datasets import make_correlated_panel
 from sklong.exceptions import InferenceWarning
 from tests.cases import CASES, KEYS, panel
@@ -80,3 +80,24 @@ def test_the_ends_of_a_curve_raise_no_doubt_but_a_rare_exposure_beside_it_does(c
             GEERegressor(subject="id", formula=curve).fit(X, y)
     with pytest.warns(InferenceWarning, match="only 2 determine 'rare',"):
         GEERegressor(subject="id", formula=f"{curve} + rare").fit(X.assign(rare=1.0 * (ids < 2)), y)
+
+
+@pytest.mark.parametrize("cls", [GEEClassifier, TransitionClassifier])
+@pytest.mark.filterwarnings("ignore")
+def test_a_term_that_only_firths_penalty_keeps_finite(cls):
+    df = panel(100, missed=0).eval("arm = id % 2")
+    model = cls(**KEYS, formula="arm", penalty="firth")
+    assert "only the penalty" not in str(model.fit(df, df["event"]).summary().notes)
+    (found,) = (note for note in model.fit(df, df["event"] * (1 - df["arm"])).summary().notes if "the penalty" in note)
+    assert "'arm" in found and "Intercept" not in found
+    if cls is GEEClassifier:  # the fitted risks are the raw ones with a half added to each cell
+        risk = (np.array([0, df["event"][df["arm"] == 0].sum()]) + 0.5) / 201
+        assert f"({np.sqrt((1 / (200 * risk * (1 - risk))).sum()):.3g})" in found
+
+
+@pytest.mark.parametrize("corr", ["odds_ratio", "odds_ratio_unstructured"])
+def test_odds_ratios_with_a_wave_at_which_nobody_has_the_event(corr):
+    df, model = panel(100), GEEClassifier(**KEYS, formula="x1", corr=corr)
+    assert "never varies" not in str(model.fit(df, df["event"]).summary().notes)
+    notes = model.fit(df, df["event"] * (df["wave"] > 1)).summary().notes
+    assert f"For {df['wave'].nunique() - 1} pairs of waves the outcome never varies" in str(notes)
