@@ -68,7 +68,7 @@ def describe_panel(
         panel = read_training(spec, frame, np.zeros(len(frame)))
         labels = dict.fromkeys(locate(frame, named, key, "outcomes") for key in keys)
         found = [_outcome(column(frame, label), panel.rows) for label in labels]
-        attended = ~np.isnan([outcome.values for outcome in found]).all(axis=0)
+        attended = np.asarray(~np.isnan([outcome.values for outcome in found]).all(axis=0))
         wave, waves = _waves(panel)
         if attended.any():
             _note_dropout(panel, attended, wave, found)

@@ -38,7 +38,8 @@ class TextTable(pd.DataFrame):
             return re.sub(r"^([\[*])", r"{\1}", "".join(_LATEX.get(letter, letter) for letter in text))
 
         table = pd.DataFrame(self) if keywords.get("escape") is False else self._escaped(escape)
-        return table.to_latex(*args, **keywords | {"escape": False})
+        keywords["escape"] = False
+        return table.to_latex(*args, **keywords)
 
     def to_markdown(self, *args: Any, **keywords: Any) -> Any:
         """Without arguments this needs no other package."""
