@@ -6,6 +6,7 @@ exact for a subject's first outcome and approximate afterwards, and the paramete
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -120,7 +121,7 @@ def fit(steps: Steps, bounds: Array, weight: Array, response: str) -> list[float
         loss = penalty - _filter(steps, bounds, _natural(points))[2] @ weight
         return 100 * loss[0], 100 * (loss[1:4] - loss[4:]) / (2 * _STEP)
 
-    options = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 200}
+    options: Any = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 200}
     result = minimize(objective, np.zeros(3), jac=True, method="L-BFGS-B", bounds=[(-10, 10)] * 3, options=options)
     if not result.success and np.abs(result.jac).max() > 1e-3:
         warn(
