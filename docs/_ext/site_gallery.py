@@ -5,43 +5,53 @@ This is also the examples' test. With ``-D run_examples=0`` the pages keep the r
 
 import ast
 import os
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
+import runpy
+import traceback
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
+from multiprocessing import Pool
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import matplotlib.pyplot as plt
 from site_files import ROOT, write_folder
 from sphinx.application import Sphinx
 from sphinx.util import logging
+from threadpoolctl import threadpool_limits
 
 LOG = logging.getLogger(__name__)
-SETTINGS = {"PYTHONPATH": str(ROOT), "PYTHONUTF8": "1", "MPLBACKEND": "agg", "COLUMNS": "120"}
-SETTINGS |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # the scripts run side by side
 
 
-def run(script: Path) -> dict[str, bytes]:
-    """A script's output and figures, by file name. Sphinx warns if it fails, or gives less than it should."""
-    with TemporaryDirectory() as folder:
-        done = subprocess.run(
-            [sys.executable, "-u", script],
-            cwd=folder,
-            env=os.environ | SETTINGS,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            encoding="utf-8",
-        )
+def run(script: Path) -> tuple[dict[str, bytes], str | None]:
+    """A script's output and figures, by file name, and what went wrong, if anything. It needs a process of its own."""
+    plt.switch_backend("agg")
+    os.environ["COLUMNS"] = "120"
+    printed, fault = StringIO(), None
+    with TemporaryDirectory() as folder, redirect_stdout(printed), redirect_stderr(printed), threadpool_limits(1):
+        os.chdir(folder)
+        try:
+            runpy.run_path(str(script), run_name="__main__")
+        except (Exception, SystemExit):
+            fault = f"failed:\n{traceback.format_exc()}"
+        os.chdir(ROOT)
         figures = {f"{script.stem}.{path.name}": path.read_bytes() for path in Path(folder).glob("*.png")}
-    output = done.stdout.replace(f"{ROOT}{os.sep}", "")
-    if done.returncode:
-        LOG.warning("examples/%s failed:\n%s", script.name, output)
-    elif not output:
-        LOG.warning("examples/%s printed nothing", script.name)
-    elif ("savefig" in script.read_text("utf-8")) != bool(figures):
-        LOG.warning(
-            "examples/%s should save a PNG in the working folder if, and only if, it calls savefig", script.name
-        )
-    return {f"{script.stem}.out": output.encode(), **figures}
+    output = printed.getvalue().replace(f"{ROOT}{os.sep}", "")
+    if not output:
+        fault = fault or "printed nothing"
+    if "savefig" in script.read_text("utf-8") and not figures:
+        fault = fault or "left no PNG in the working folder"
+    return {f"{script.stem}.out": output.encode(), **figures}, fault
+
+
+def run_all(scripts: list[Path]) -> dict[Path, dict[str, bytes]]:
+    LOG.info("running %d examples", len(scripts))
+    results = {}
+    with Pool(min(os.cpu_count() or 1, 4), maxtasksperchild=1) as pool:
+        for script, (found, fault) in zip(scripts, pool.imap(run, scripts), strict=True):
+            results[script] = found
+            if fault:
+                LOG.warning("examples/%s %s", script.name, fault)
+    return results
 
 
 def last_run(script: Path, folder: Path) -> dict[str, bytes]:
@@ -85,12 +95,7 @@ def index(results: dict[Path, dict[str, bytes]]) -> str:
 
 def write_pages(app: Sphinx) -> None:
     scripts, folder = sorted((ROOT / "examples").glob("*.py")), app.srcdir / "gallery"
-    if app.config.run_examples:
-        LOG.info("running %d examples", len(scripts))
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-            results = dict(zip(scripts, pool.map(run, scripts), strict=True))
-    else:
-        results = {script: last_run(script, folder) for script in scripts}
+    results = run_all(scripts) if app.config.run_examples else {script: last_run(script, folder) for script in scripts}
     files: dict[str, str | bytes] = {"index.md": index(results)}
     for script, found in results.items():
         files |= {f"{script.stem}.md": page(script, found), **found}

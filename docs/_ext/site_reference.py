@@ -32,7 +32,8 @@ def members(cls: type) -> list[str]:
 
 
 def page(module: str, name: str, value: object) -> str:
-    head = f"{name}\n{'=' * len(name)}\n\n.. currentmodule:: {module}\n\n"
+    # Left out of the menu, which the theme lays out again for every page: api.md lists the names.
+    head = f":orphan:\n\n{name}\n{'=' * len(name)}\n\n.. currentmodule:: {module}\n\n"
     if not inspect.isclass(value):
         return f"{head}.. autofunction:: {name}\n"
     return f"{head}.. autoclass:: {name}\n" + "".join(f"\n   .. automethod:: {method}\n" for method in members(value))
@@ -53,7 +54,7 @@ def list_names(app: Sphinx, docname: str, source: list[str]) -> None:
         return
     for module in MODULES:
         app.env.note_dependency(module.__file__)
-        lines = [f".. automodule:: {module.__name__}", "", ".. autosummary::", "   :toctree: api", "   :nosignatures:"]
+        lines = [f".. automodule:: {module.__name__}", "", ".. autosummary::", "   :nosignatures:"]
         lines += ["", *(f"   {name}" for name in module.__all__)]
         source[0] += "\n".join(["", f"## {module.__name__}", "", "```{eval-rst}", *lines, "```", ""])
 
