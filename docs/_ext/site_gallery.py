@@ -6,7 +6,9 @@ This is also the examples' test. With ``-D run_examples=0`` the pages keep the r
 import ast
 import os
 import runpy
+import textwrap
 import traceback
+import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
 from multiprocessing import Pool
@@ -22,10 +24,16 @@ from threadpoolctl import threadpool_limits
 LOG = logging.getLogger(__name__)
 
 
+def format_warning(message: Warning, category: type, *where: object) -> str:
+    """A warning that fits the page, without the paths of the machine that builds it."""
+    return textwrap.fill(f"{category.__name__}: {message}", 120, subsequent_indent="  ") + "\n"
+
+
 def run(script: Path) -> tuple[dict[str, bytes], str | None]:
     """A script's output and figures, by file name, and what went wrong, if anything. It needs a process of its own."""
     plt.switch_backend("agg")
     os.environ["COLUMNS"] = "120"
+    warnings.formatwarning = format_warning
     printed, fault = StringIO(), None
     with TemporaryDirectory() as folder, redirect_stdout(printed), redirect_stderr(printed), threadpool_limits(1):
         os.chdir(folder)
@@ -35,7 +43,7 @@ def run(script: Path) -> tuple[dict[str, bytes], str | None]:
             fault = f"failed:\n{traceback.format_exc()}"
         os.chdir(ROOT)
         figures = {f"{script.stem}.{path.name}": path.read_bytes() for path in Path(folder).glob("*.png")}
-    output = printed.getvalue().replace(f"{ROOT}{os.sep}", "")
+    output = printed.getvalue()
     if not output:
         fault = fault or "printed nothing"
     if "savefig" in script.read_text("utf-8") and not figures:
