@@ -6,6 +6,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -13,11 +14,18 @@ from distributed import Client, LocalCluster
 
 from benchmarks.peers import KEYS, simulated
 from benchmarks.tools import show
-from sklong import GEEClassifier, TransitionClassifier
+from sklong import GEEClassifier, OrdinalGEEClassifier
 from sklong.datasets import make_transition_panel
 
 WORKERS = 2
-LIMIT, FILES, SUBJECTS, NOISE = 600e6, 56, 10_000, 26  # for one worker, beyond its memory
+LIMIT, FILES, SUBJECTS, NOISE = 500e6, 45, 10_000, 26  # for one worker, beyond its memory
+# Dask's self-monitoring takes CPU time by the second and not by the row, and so would measure how busy the machine is.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "5s",
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 @contextmanager
@@ -46,11 +54,11 @@ def seconds(function, client=None, repeats=1):
 
 
 def within_memory():
-    X, y = simulated(400_000)
+    X, y = simulated(200_000)
     model = GEEClassifier(**KEYS, corr="exchangeable", keep_history=False)
     local = seconds(lambda: model.fit(X, y), repeats=2)
     expected = model.params_
-    with local_cluster(WORKERS) as client:
+    with dask.config.set(QUIET), local_cluster(WORKERS) as client:
         frame = dd.from_pandas(X.assign(y=y), npartitions=2 * WORKERS).persist()
         remote = seconds(lambda: model.fit(frame.drop(columns="y"), frame["y"]), client, repeats=2)
     assert np.abs(model.params_ - expected).max() < 1e-8
@@ -64,7 +72,7 @@ def beyond_memory():
     df = make_transition_panel(SUBJECTS, 5, random_state=0)
     noise = np.random.default_rng(0).normal(size=(len(df), NOISE))
     df = df.join(pd.DataFrame(noise).add_prefix("z"))
-    model, responses = TransitionClassifier(**KEYS, keep_history=False), ["y1", "y2"]
+    model, responses = OrdinalGEEClassifier(**KEYS, df_correction=False), ["y1", "y2"]
     local = seconds(lambda: model.fit(df.drop(columns=responses), df[responses]), repeats=2)
     params, errors = model.params_, model.std_errors_
     with tempfile.TemporaryDirectory() as folder:
@@ -84,4 +92,4 @@ def beyond_memory():
         "seconds": remote[0],
     }
     row |= dict(zip(("time per row / in memory", "CPU time per row / in memory"), remote / local / FILES, strict=True))
-    show("The transition model of two responses on Dask, 1 worker", [row | {"largest difference": difference}])
+    show("The ordinal model of two responses on Dask, 1 worker", [row | {"largest difference": difference}])
