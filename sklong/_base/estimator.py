@@ -160,7 +160,8 @@ class PanelEstimator(Stored, BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array of shape (n_rows, n_columns)
-            One row per subject and wave, in any order. The GEE and QLS estimators also take a Dask DataFrame.
+            One row per subject and wave, in any order. All but GMM and ``LogitNormalBinomial`` also take a Dask
+            DataFrame.
         y : array-like of shape (n_rows,) or (n_rows, n_responses)
             Outcomes, matched to X by position.
         sample_weight : array-like of shape (n_rows,), optional

@@ -18,7 +18,7 @@ from sklong._data.formulas import wrapped_in_c
 from sklong._data.frames import column, locate
 from sklong._data.ids import refuse_empty
 from sklong._data.panel import MAIN, Panel, Schema
-from sklong._data.reading import Spec, _split_formula, covariate_labels, read_training, warn_no_spacing
+from sklong._data.reading import Spec, coded_columns, read_training, split_formula, warn_no_spacing
 from sklong._data.rows import complete_rows, needed_columns, with_outcomes
 from sklong._data.schedule import at_planned_times, codings_on_schedule, fit_waves, require_time
 from sklong._data.targets import without_blanks
@@ -48,11 +48,9 @@ class Plan:
         roles = {role: locate(columns, True, key, role) for role, key in keys.items() if key is not None}
         require_time(spec.schedule, "time" in roles)
         design = {} if spec.design is None else design_columns(spec.design, columns, True)
-        (split, means), taken = _split_formula(spec, responses), {*roles.values(), *design.values()}
+        split, means = split_formula(spec, responses)
+        used = coded_columns(split, means, columns, {*roles.values(), *design.values()}, pd.DataFrame())
         formulas = {**split.formulas, MAIN: split.formula}
-        used = covariate_labels(split, columns, taken, pd.DataFrame())
-        for name in set(means) - set(used):  # a response whose formula is None
-            used[name] = covariate_labels(replace(split, formula=None), columns, taken, pd.DataFrame())[MAIN]
         return cls(spec, responses, roles, design, {name: formulas[name] for name in used}, used)
 
     @property

@@ -24,8 +24,9 @@ def to_pandas(data: Any) -> Any:
     """A Polars or Arrow table or column as pandas. Anything else is returned as it is."""
     if is_lazy(data):
         raise TypeError(
-            "This step takes no Dask collection. Only fit, predict and predict_proba of the GEE and QLS estimators do, "
-            "and then X must be one. Call .compute() to bring the data into memory."
+            "This step takes no Dask collection. Only fit, predict and predict_proba of the GEE, QLS, ordinal, "
+            "transition, MTREM and mixed estimators do, and then X must be one. Call .compute() to bring the data into "
+            "memory."
         )
     containers.refuse_lazy(data)
     package = type(data).__module__.partition(".")[0]

@@ -79,17 +79,14 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     outcomes = targets.without_blanks(targets.as_outcomes(y, frame), missing_y, spec.categories)
     if not spec.several:
         targets.check_single(y, outcomes, spec.owner)
-    spec, own_codings = _split_formula(spec, list(outcomes.columns))
+    spec, own_codings = split_formula(spec, list(outcomes.columns))
     means = own_codings or [MAIN]
     keys = {"subject": spec.subject, "time": spec.time, "household": spec.household, "cluster": spec.cluster}
     keys |= spec.numbers
     roles = {role: locate(frame, named, key, role) for role, key in keys.items() if key is not None}
     design = {} if spec.design is None else design_columns(spec.design, frame, named)
     number_labels = {role: roles[role] for role in spec.numbers if role in roles}
-    taken = {*roles.values(), *design.values()}
-    used = covariate_labels(spec, frame, taken, outcomes)
-    for name in set(means) - set(used):  # a response whose formula is None
-        used[name] = covariate_labels(replace(spec, formula=None), frame, taken, outcomes)[MAIN]
+    used = coded_columns(spec, means, frame, {*roles.values(), *design.values()}, outcomes)
 
     id_column = key_column(frame, roles.get("subject"), groups, "groups")
     time_column = key_column(frame, roles.get("time"), time, "time")
@@ -206,7 +203,7 @@ def read_training(spec: Spec, X: Any, y: Any, sample_weight: Any = None, groups:
     return panel
 
 
-def _split_formula(spec: Spec, responses: list[str]) -> tuple[Spec, list[str]]:
+def split_formula(spec: Spec, responses: list[str]) -> tuple[Spec, list[str]]:
     """Turn a formula per response into codings, and name each one's. Responses with the same formula share one."""
     if not isinstance(spec.formula, Mapping):
         return spec, []
@@ -267,6 +264,16 @@ def warn_no_dependence(spec: Spec, has_subject: bool) -> None:
             + across,
             DataWarning,
         )
+
+
+def coded_columns(
+    spec: Spec, means: list[str], frame: pd.DataFrame, taken: set[Hashable], outcomes: pd.DataFrame
+) -> dict[str, list[Hashable]]:
+    """`covariate_labels` for all codings, those of the `means` whose formula is None included."""
+    used = covariate_labels(spec, frame, taken, outcomes)
+    for name in set(means) - set(used):
+        used[name] = covariate_labels(replace(spec, formula=None), frame, taken, outcomes)[MAIN]
+    return used
 
 
 def covariate_labels(

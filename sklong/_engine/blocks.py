@@ -22,10 +22,6 @@ class Block:
     subject_weight: Array | None = None  # (subject,) in the full sample
     memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # spares a second pass the same work
 
-    def __sizeof__(self) -> int:  # by which Dask's workers decide when to spill
-        arrays = (part for value in vars(self).values() for part in (value if isinstance(value, list) else [value]))
-        return sum(getattr(array, "nbytes", 0) for array in arrays)
-
     @property
     def weights(self) -> Array:
         """The weights, ones by default."""

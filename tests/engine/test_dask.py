@@ -11,7 +11,15 @@ from distributed import Client, LocalCluster
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
-from sklong import GEEClassifier, GEERegressor, GMMClassifier
+from sklong import (
+    GEEClassifier,
+    GEERegressor,
+    GMMClassifier,
+    MTREMClassifier,
+    OrdinalGEEClassifier,
+    SurveyDesign,
+    TransitionClassifier,
+)
 from sklong.inference import bootstrap
 from sklong.model_selection import compare
 from tests.cases import KEYS, panel, predictions
@@ -70,6 +78,15 @@ def test_a_cluster_gives_the_fit_in_memory(client, model, y, extra):
         predicted = predictions(fitted, lazy[COLUMNS + extra], observed=observed)
         assert dask.is_dask_collection(predicted)
         close(predicted.compute(), predictions(local, df[COLUMNS + extra], observed=given), 1e-8)
+
+
+@pytest.mark.parametrize("kind", [OrdinalGEEClassifier, TransitionClassifier, MTREMClassifier])
+def test_joint_models_on_a_cluster(client, kind):
+    model = kind(**KEYS, formula="x1", design=SurveyDesign(strata="arm"), tol=1e-3)
+    lazy, y = in_pieces(DF, [DF["id"].searchsorted(70)]), ["event", "event2"]
+    fitted, local = (clone(model).fit(rows[COLUMNS], rows[y]) for rows in (lazy, DF))
+    close(fitted.params_, local.params_, 1e-8)
+    close(fitted.cov_params_, local.cov_params_, 1e-8)
 
 
 def test_weights_missing_values_labels_and_keys_in_the_index():

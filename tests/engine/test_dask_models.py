@@ -8,7 +8,20 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 
-from sklong import Dropout, GEEClassifier, GEERegressor, QLSBinomial, QLSClassifier, QLSRegressor, SurveyDesign
+from sklong import (
+    Dropout,
+    GEEClassifier,
+    GEERegressor,
+    MixedClassifier,
+    MixedRegressor,
+    MTREMClassifier,
+    OrdinalGEEClassifier,
+    QLSBinomial,
+    QLSClassifier,
+    QLSRegressor,
+    SurveyDesign,
+    TransitionClassifier,
+)
 from sklong._dask import reading
 from sklong.exceptions import DataWarning
 from tests.cases import KEYS, panel
@@ -87,6 +100,86 @@ def design(**columns):
 )
 def test_marginal_models_with_clusters_and_designs(model, y, weight):
     assert_same(model, y, weight=weight)
+
+
+GRADES, EVENTS = ["grade", "grade2"], ["event", "event2"]
+GAPS = DF.assign(**{name: DF[name].mask(DF.index % 31 == at) for at, name in enumerate(GRADES + EVENTS)})
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "weight"),
+    [
+        (OrdinalGEEClassifier(**PLAIN, corr="ar1", household="home", cov_type="mancl_derouen"), ["grade"], None),
+        (OrdinalGEEClassifier(**PLAIN, corr="pooled", household="home", **design(weights="n")), GRADES, None),
+        (TransitionClassifier(**SITES, association_formula="x2", penalty="firth"), EVENTS, "w"),
+        (
+            TransitionClassifier(**KEYS, formula={"grade": "x1", "event2": "arm"}, order=2, l2=0.01),
+            ["grade", "event2"],
+            None,
+        ),
+        (MTREMClassifier(**KEYS, formula="x1 + response", **design(weights="w", psu="site")), EVENTS, None),
+        (MTREMClassifier(**SITES, link="logit", order=2, share_baseline=True, pool_waves=True), EVENTS, None),
+    ],
+)
+def test_joint_models_with_empty_cells(model, y, weight):
+    df = GAPS.assign(n=1 + GAPS["home"] % 3)
+    found, expected = assert_same(clone(model).set_params(missing="drop"), y, df, weight, tolerance=1e-6)
+    assert getattr(found, "_likelihood", None) == getattr(expected, "_likelihood", None)
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (
+            OrdinalGEEClassifier(
+                **KEYS,
+                formula={"grade": "x1", "grade2": None},
+                corr="exchangeable",
+                association="covariates",
+                association_formula="wave",
+            ),
+            GRADES,
+        ),
+        (TransitionClassifier(**KEYS), EVENTS),
+        (MTREMClassifier(**KEYS, transition_formula="wave", pool_waves=True), EVENTS),
+    ],
+)
+def test_several_responses_are_predicted_lazily(model, y):
+    df = DF[["id", "wave", "x1", "arm", *y]]
+    assert_same_predictions(assert_same(model, y, df, tolerance=1e-6)[0], y, df)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "weight"),
+    [
+        (MixedRegressor(**PLAIN, random="1 + wave"), "real", "w"),  # robust errors, because of the weights
+        (MixedRegressor(**SITES, family="poisson", exposure="n", cov_type="fay_graubard"), "count", None),
+        (MixedClassifier(**PLAIN), "event", None),
+    ],
+)
+def test_mixed_models(model, y, weight):
+    found, expected = assert_same(model, y, weight=weight, tolerance=1e-6)
+    assert found._likelihood == expected._likelihood
+    if y == "event":
+        assert_same_predictions(found, y)
+
+
+@pytest.mark.parametrize("model", [MixedClassifier(**KEYS, formula="x1"), MTREMClassifier(**KEYS, formula="x1")])
+def test_lazy_probabilities_are_bounded_after_separation(model):
+    df = DF.assign(event=DF["x1"] > 0)
+    assert_same_predictions(fitted(model, df, "event", None)[0], "event", df[:100])
+
+
+def test_the_greater_label_is_the_event_in_a_transition_model():
+    states = pd.Categorical.from_codes(DF["event"], ["well", "ill"], ordered=True)
+    found, _ = assert_same(TransitionClassifier(**PLAIN), "state", DF.assign(state=states))
+    assert list(found.classes_) == ["ill", "well"]
+
+
+def test_a_subject_who_changes_household_is_refused():
+    lazy = in_pieces(pd.concat([DF, DF[:1].assign(wave=9, home=3)]), CUTS)
+    with pytest.raises(ValueError, match="more than one value of the household column 'home'"):
+        OrdinalGEEClassifier(**PLAIN, household="home").fit(lazy, lazy["grade"])
 
 
 def test_data_too_large_to_hold_are_read_in_each_pass(monkeypatch):

@@ -50,6 +50,7 @@ class State(TypedDict):
 
 class MixedEstimator(Viewed):
     _cov_types: ClassVar = ("model", "robust", *CORRECTIONS)
+    _on_dask = True
 
     cov_type: Any
     cluster: Any
@@ -84,8 +85,9 @@ class MixedEstimator(Viewed):
         return cut(panel, self._outcome(panel, family), self._offset(panel), 0.0 if family == "gaussian" else ABSENT)
 
     def _fit(self, panel: Panel) -> Fit:
-        fit = self._solve(self._local_blocks(panel), units_of(panel), partial(set_likelihood, self, panel))
-        self._remember(panel, self._row_values(panel))
+        fit = self._solve(self._all_blocks(panel), units_of(panel), partial(set_likelihood, self, panel))
+        if self._keeps_history(panel):
+            self._remember(panel, self._row_values(panel))
         return fit
 
     def _solve(self, blocks: Blocks, units: Units, likelihood: Callable[[float, int], dict[str, str]]) -> Fit:
@@ -136,13 +138,14 @@ class MixedEstimator(Viewed):
         return fit
 
     def _covariance(self, fit: Fit, units: Units) -> Covariance:
-        weighted = units.weight is not None and np.ptp(units.weight) > 1e-12
-        if self.cov_type == "model" and weighted:
+        if self.cov_type == "model" and units.weighted:
             warn(
                 'Under unequal weights the standard errors of cov_type="model" are not valid. Leave cov_type=None.',
                 InferenceWarning,
             )
-        return estimate_covariance(fit, units, self.cov_type or ("robust" if weighted or units.grouped else "model"))
+        return estimate_covariance(
+            fit, units, self.cov_type or ("robust" if units.weighted or units.grouped else "model")
+        )
 
     def _facts(self, problem: Problem, found: Maximum) -> dict[str, str]:
         method = "REML" if problem.reml else "maximum likelihood"

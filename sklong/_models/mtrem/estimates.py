@@ -213,7 +213,7 @@ def _refit(
 
 def covariance_of(fit: Fit, fits: list[StageFit], units: Units, cov_type: str) -> Covariance:
     """Where the likelihood is flat, the huge model-based variance is added."""
-    if cov_type == "model" and units.weight is not None and np.ptp(units.weight) > 1e-12:
+    if cov_type == "model" and units.weighted:
         warn('Model-based standard errors do not allow for sampling weights. Use cov_type="robust".', InferenceWarning)
     if cov_type == "model" and fits[0].stage.later:  # one likelihood, maximised at once
         found = replace(estimate_covariance(fit, units, "model"), description="model-based (observed information)")

@@ -194,7 +194,7 @@ class MTREMClassifier(JointClassifier):
     """
 
     _cov_types: ClassVar = ("robust", "model", *CORRECTIONS)
-    _keyed_marginal = True
+    _keyed_marginal = _on_dask = True
     _scales = staticmethod(parameter_scales)
     _state: State
 
@@ -288,7 +288,7 @@ class MTREMClassifier(JointClassifier):
 
     def _fit(self, panel: Panel) -> Fit:
         diagnostics.check_size(panel)
-        blocks, units, l2 = self._local_blocks(panel), units_of(panel), float(self.l2)
+        blocks, units, l2 = self._all_blocks(panel), units_of(panel), float(self.l2)
         waves = waves_seen(blocks)
         diagnostics.check_panel(panel, blocks, waves, self.pool_waves, int(self.order))
         form = self._form(waves)
@@ -336,7 +336,8 @@ class MTREMClassifier(JointClassifier):
                 "orders with likelihood_ratio_test, which allows for that."
             )
         self._set_parts(panel, form)
-        self._remember(panel, self._row_values(panel))
+        if self._keeps_history(panel):
+            self._remember(panel, self._row_values(panel))
         return fit
 
     def _part(self, name: str, params: Array | None = None) -> Array:

@@ -172,6 +172,7 @@ class OrdinalGEEClassifier(JointClassifier):
     """
 
     _cov_types: ClassVar = ("robust", "model", *CORRECTIONS)
+    _on_dask = True
     _state: predicting.State
     formula: Any
 
@@ -283,7 +284,7 @@ class OrdinalGEEClassifier(JointClassifier):
             )
         weighting, dropout_facts = weigh(self, panel)
         planned = weighting is not None and weighting.panel is not panel
-        blocks = self._local_blocks(panel if weighting is None else weighting.panel)
+        blocks = self._all_blocks(panel if weighting is None else weighting.panel)
         if weighting is not None:
             blocks.rewrite(preparing.with_dropout, weighting.weight, planned)
         model, start, rank = preparing.mean_model(blocks, schema, self.link, float(self.l2))
@@ -307,7 +308,7 @@ class OrdinalGEEClassifier(JointClassifier):
             labels.report_association(association, panel.responses, *counts)
         own = None if correlation is None else correlation.own
         self._state = predicting.State(link=self.link, corr=corr, association=association, own=own)
-        self.association_ = labels.association_table(schema, association, preparing.association_terms(panel)[1])
+        self.association_ = labels.association_table(schema, association, preparing.association_terms(panel))
         self.alpha_ = None if corr == "unstructured" else _plain(own)
         self.household_alpha_ = None if correlation is None else _plain(correlation.household)
 
@@ -339,7 +340,7 @@ class OrdinalGEEClassifier(JointClassifier):
         if structure is not None and not self.l2:
             plain = replace(fit, equations=Independence(model), solution=found.independence, cross=None)
             warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), corr)
-        if structure is not None and self.keep_history:
+        if structure is not None and self._keeps_history(panel):
             rows, values = zip(*blocks.collect(predicting.history_of, self._state, equations, params), strict=True)
             self._remember(panel, np.vstack(values)[np.argsort(np.concatenate(rows))])
         return fit
@@ -353,7 +354,7 @@ class OrdinalGEEClassifier(JointClassifier):
         if len(panel.responses) > 1:
             facts["Association"] = self.association
         if panel.household is not None:
-            facts["Households"] = f"{panel.household.max() + 1:,}" + " at entry" * (panel.linked is not None)
+            facts["Households"] = f"{panel.n_households:,}" + " at entry" * (panel.linked is not None)
         return facts
 
     def _describe_target(self) -> dict[str, str]:

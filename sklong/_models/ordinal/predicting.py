@@ -15,7 +15,7 @@ from sklong._models.ordinal.equations import OrdinalBlock, OrdinalGEE
 from sklong._models.ordinal.labels import unpack
 from sklong._models.ordinal.margins import MULTINOMIAL, Margin, probabilities
 from sklong._models.ordinal.padding import CELLS
-from sklong._models.ordinal.preparing import MAX_WIDTH, association_terms, check_width, codes, cuts
+from sklong._models.ordinal.preparing import MAX_WIDTH, association_matrix, check_width, codes, cuts
 from sklong._models.ordinal.whitening import Whitening
 
 LARGEST_RESIDUAL = 1e6  # an outcome that the model holds impossible must not drown a forecast in rounding
@@ -85,7 +85,7 @@ def conditional(state: State, history: History | None, panel: Panel, params: Arr
         panel.require_known_waves("corr='unstructured'")
         check_width(corr, int(panel.wave.max()) + 1, d, 2 * MAX_WIDTH)
         own = forecast.extended(own, d, int(panel.wave.max()) + 1)
-    etas, y, z = predictors(panel, link, params), codes(panel), association_terms(panel)[0]
+    etas, y, z = predictors(panel, link, params), codes(panel), association_matrix(panel)
 
     def whitenings(outcomes: Array) -> Iterator[tuple[slice, Whitening]]:
         for rows in slices(len(panel), min(CELLS // d**2, BLOCK_ROWS // 2)):

@@ -44,13 +44,16 @@ def codes(panel: Panel) -> Array:
     return np.nan_to_num(panel.y.T, nan=-1).astype(np.int8)
 
 
-def association_terms(panel: Panel) -> tuple[Array, list[str]]:
+def association_terms(panel: Panel) -> list[str]:
     """The association's covariates, which always begin with an intercept."""
+    columns = panel.columns.get(ASSOCIATION)
+    return ["Intercept", *([] if columns is None else columns.terms[int(columns.intercept) :])]
+
+
+def association_matrix(panel: Panel) -> Array:
     if ASSOCIATION not in panel.columns:
-        return np.broadcast_to(1.0, (len(panel), 1)), ["Intercept"]
-    columns = panel.columns[ASSOCIATION]
-    skip = int(columns.intercept)
-    return np.insert(panel.matrix(ASSOCIATION)[:, skip:], 0, 1.0, axis=1), ["Intercept", *columns.terms[skip:]]
+        return np.broadcast_to(1.0, (len(panel), 1))
+    return np.insert(panel.matrix(ASSOCIATION)[:, int(panel.columns[ASSOCIATION].intercept) :], 0, 1.0, axis=1)
 
 
 def check_size(panel: Panel, link: str, association: str) -> None:
@@ -83,7 +86,7 @@ def check_width(corr: str, n_waves: int, d: int, limit: int = MAX_WIDTH) -> None
 
 
 def correlated_members(panel: Panel, corr: str) -> bool:
-    return corr not in APART and panel.household is not None and bool(np.bincount(panel.household).max() > 1)
+    return corr not in APART and panel.shares_households
 
 
 def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
@@ -108,7 +111,7 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
 
     # A block pads its subjects to the widest. A common width has blocks of its own, and the rest go by powers of two.
     group = np.where(np.bincount(width)[width] * width >= BLOCK_ROWS // 4, width, 2 ** np.ceil(np.log2(width)) + 0.5)
-    y, z, out = codes(panel), association_terms(panel)[0], []
+    y, z, out = codes(panel), association_matrix(panel), []
     names = [coding_name(panel.schema, j) for j in range(len(y))]
     for subjects in batches(np.r_[0, np.cumsum(width)], group=group, unit=unit if shared else None, size=size):
         rows = run_rows(starts[subjects], lengths[subjects])

@@ -55,10 +55,6 @@ class TransitionBlock(Block):
     leaving: Array = field(default_factory=lambda: np.empty(0))  # (response, step) π, where a first stage has fixed it
     associations: dict[Key, tuple[Array, Array]] = field(default_factory=dict)  # (term, step) and the held log γ
 
-    def __sizeof__(self) -> int:
-        parts = (*self.regressions.values(), *self.associations.values())
-        return super().__sizeof__() + sum(array.nbytes for part in parts for array in part)
-
     def of(self, part: str) -> list[tuple[Key, Regression]]:
         return [(key, regression) for key, regression in self.regressions.items() if key[0] == part]
 

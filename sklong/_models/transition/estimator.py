@@ -161,7 +161,7 @@ class TransitionClassifier(JointClassifier):
     """
 
     _cov_types: ClassVar = ("robust", "transition", *CORRECTIONS)
-    _keyed_marginal = True
+    _keyed_marginal = _on_dask = True
     formula: Any
     _state: dict[str, Any]
 
@@ -220,10 +220,8 @@ class TransitionClassifier(JointClassifier):
             dependence="the transition model",
         )
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> Panel:
-        panel = super()._read(X, y, sample_weight, groups, time)
+    def _amend(self, panel: Panel) -> None:
         _sort_binary(panel)
-        return panel
 
     def _blocks(self, panel: Panel) -> list[TransitionBlock]:
         sizes, order = state_counts(panel.schema), int(self.order)
@@ -238,7 +236,7 @@ class TransitionClassifier(JointClassifier):
         schema, order = panel.schema, int(self.order)
         check_size(schema, order)
         blocks, settings = (
-            self._local_blocks(panel),
+            self._all_blocks(panel),
             Settings(self.max_iter, self.tol, self.l2, self.penalty == "firth"),
         )
         overall = overall_bases(blocks, schema, settings.l2)
@@ -265,7 +263,7 @@ class TransitionClassifier(JointClassifier):
         self._state = {"first_wave": plan.first_wave, "chains": plan.chains, "floors": floors}
         self.n_transitions_ = plan.n_steps
         self._set_coefficients(plan, layout)
-        if self.keep_history:
+        if self._keeps_history(panel):
             self._remember(panel, self._predictor().kept(panel))
         return fit
 
@@ -404,7 +402,8 @@ def _check_moves(panel: Panel, plan: Plan, firth: bool) -> None:
     """Refuse or warn of panels in which some kind of transition cannot be estimated."""
     names = listing(panel.responses)
     if not plan.n_steps:
-        cause = "There is a single wave" if np.ptp(panel.wave) == 0 else "No subject is seen at two consecutive waves"
+        single = np.ptp(panel.collect(_first_and_last_wave)) == 0
+        cause = "There is a single wave" if single else "No subject is seen at two consecutive waves"
         warn(
             f"{cause}, so {names} show no transition. Only the first-wave model is fitted, and it predicts every wave. "
             "Name the keys in subject= and time=, and give at least two waves.",
@@ -421,6 +420,10 @@ def _check_moves(panel: Panel, plan: Plan, firth: bool) -> None:
         naming.report_binary_moves(panel.schema, plan, firth)
     else:
         naming.report_chains(panel.schema, plan)
+
+
+def _first_and_last_wave(panel: Panel) -> tuple[int, int]:
+    return panel.wave.min(), panel.wave.max()
 
 
 def _cross(fit: Fit) -> Array:
