@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklong._arrays import Array
 from sklong._base.predictors import ROUTED, PanelClassifier
 from sklong._data import targets, values
-from sklong._data.frames import as_column, as_frame
+from sklong._data.frames import as_column, as_frame, has
 from sklong._data.history import History
 from sklong._data.new_rows import conform, read_new
 from sklong._data.panel import Panel, Schema
@@ -132,6 +132,20 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         pairs = {name: sorted(found) for name in ordered if len(found := values.distinct(outcomes[name])) == 2}
         return pairs | targets.declared_categories(declared, list(outcomes.columns))
 
+    def _keys(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """This estimator's keys and schedule. Those that it leaves out are a wrapped sklong estimator's."""
+        keys = {name: getattr(self, name) for name in ("subject", "time", "cluster", "schedule")}
+        if not is_ours(final := innermost(self.estimator)):
+            return keys
+        for key, qualifier in (("subject", "cluster"), ("time", "schedule")):
+            theirs, extra = getattr(final, key, None), getattr(final, qualifier, None)
+            if not isinstance(theirs, str) or not has(frame, theirs) or keys[key] not in (None, theirs):
+                continue
+            keys[key] = theirs
+            if keys[qualifier] is None and (key == "time" or (isinstance(extra, str) and has(frame, extra))):
+                keys[qualifier] = extra
+        return keys
+
     def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any, time: Any) -> tuple[Any, Training]:
         frame, named = as_frame(X)
         outcomes = targets.as_outcomes(y, frame)
@@ -148,15 +162,16 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
             )
         categories = self._categories(outcomes) if is_classifier(self) else None
         outcomes = targets.without_blanks(outcomes, "drop", categories)
+        keys = self._keys(frame)
         spec = Spec(
             type(self).__name__,
-            self.subject,
-            self.time,
+            keys["subject"],
+            keys["time"],
             formula="1",  # only keys and outcomes are read here
             fit_intercept=True,
             missing="drop",
-            schedule=self.schedule,
-            cluster=self.cluster,
+            schedule=keys["schedule"],
+            cluster=keys["cluster"],
             target="nominal" if is_classifier(self) else "numbers",
             several=True,
             categories=categories,

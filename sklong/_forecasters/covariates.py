@@ -6,6 +6,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
+from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
@@ -41,22 +42,52 @@ def fit_covariates(estimator: Any, schema: Schema, frame: pd.DataFrame, outcomes
         own += [label for role, label in named.items() if getattr(estimator, role, "") is None]
     by_position = any(isinstance(key, Integral) for key in own)
     labels = [label for label in frame.columns if by_position or label in own or label not in named.values()]
+    if not is_ours(final):  # which makes this check itself
+        _refuse_responses(estimator, frame, labels, outcomes)
     if reads_text(estimator):
         return Covariates(labels=labels, keys=keys, codings=None, complete=False)
 
     codings = {}
     for label in labels:
         series = frame[label]
-        if label in outcomes.columns and series.equals(outcomes[label]):
-            raise ValueError(
-                f"Column {show(label)} of X is the response itself, and would be used as a covariate. Drop it from X."
-            )
         known = series.notna().to_numpy()
         if known.any():
             coding = fit_coding(frame.loc[known, [label]], [label], None, False)[0]
             if coding["levels"][label] is not None:
                 codings[label] = coding
     return Covariates(labels=labels, keys=keys, codings=codings, complete=not takes_nan(estimator))
+
+
+def _refuse_responses(estimator: Any, frame: pd.DataFrame, labels: list[Hashable], outcomes: pd.DataFrame) -> None:
+    """A forecast must not see its own outcome, whatever the type of either copy, and though y leaves some out."""
+    first = steps_of(estimator)[0]
+    for label in (label for label in labels if label in outcomes.columns):
+        known = outcomes[label].notna().to_numpy()
+        given, outcome = (each[label][known] for each in (frame, outcomes))
+        if given.hasnans or not (given.to_numpy(dtype=object) == outcome.to_numpy(dtype=object)).all():
+            continue
+        if not isinstance(first, ColumnTransformer) or _selects(first, frame[labels], label):
+            raise ValueError(
+                f"Column {show(label)} of X is the response itself, and would be used as a covariate. Drop it from X."
+            )
+
+
+def _selects(transformer: ColumnTransformer, frame: pd.DataFrame, label: Hashable) -> bool:
+    """Whether a column gets past the transformer."""
+    fates = []
+    for _, step, columns in transformer.transformers:
+        columns = columns(frame) if callable(columns) else columns
+        labels = frame.columns.to_series()
+        if isinstance(columns, slice):
+            by_name = isinstance(columns.start, str) or isinstance(columns.stop, str)
+            chosen = list((labels.loc if by_name else labels.iloc)[columns])
+        elif (columns := np.atleast_1d(columns)).dtype.kind in "biu":
+            chosen = list(labels.iloc[columns])
+        else:
+            chosen = list(columns)
+        if label in chosen:
+            fates.append(step)
+    return any(fate != "drop" for fate in fates or [transformer.remainder])
 
 
 def takes_nan(estimator: Any) -> bool:

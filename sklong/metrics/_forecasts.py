@@ -11,6 +11,7 @@ from sklong._arrays import Array
 from sklong._data import targets, values
 from sklong._data.coding import scoring_rows
 from sklong._data.frames import as_frame
+from sklong._data.waves import Grid
 from sklong._messages import listing
 from sklong._wrappers import forecaster_view, is_ours, unwrap
 from sklong.metrics._horizon import ahead
@@ -50,7 +51,14 @@ def has_conditional(final: Any) -> bool:
 
 
 def forecasts(
-    estimator: Any, X: Any, y: Any, conditional: bool, groups: Any = None, time: Any = None, horizon: int = 1
+    estimator: Any,
+    X: Any,
+    y: Any,
+    conditional: bool,
+    groups: Any = None,
+    time: Any = None,
+    horizon: int = 1,
+    planned: Grid | None = None,
 ) -> list[Forecast]:
     final, X = unwrap(estimator, X)
     view, classify = forecaster_view(final), is_classifier(final)
@@ -70,7 +78,7 @@ def forecasts(
 
     with scoring_rows():
         if view is not None and conditional and horizon > 1:
-            parts = ahead(predict, view, X, targets.as_outcomes(y, as_frame(X)[0]), horizon, groups, time)
+            parts = ahead(predict, view, X, targets.as_outcomes(y, as_frame(X)[0]), horizon, groups, time, planned)
         else:
             parts = predict(y if conditional else None)
 

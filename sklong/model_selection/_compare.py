@@ -74,7 +74,8 @@ def compare(
         prediction, or from its marginal row if it has no other.
     horizon : int, default=1
         Conditional forecasts use only the outcomes at least this many waves earlier. A split into past and future also
-        loses the training waves that are nearer than that to its first test wave.
+        loses the training waves that are nearer than that to its first test wave. A model with no ``schedule`` counts
+        waves on that of ``cv`` or another estimator.
     calibration : bool, default=False
         Add ``calibration_slope``, ideally 1, and ``calibration_intercept``, ideally 0.
     sample_weight : array-like of shape (n_rows,), optional

@@ -19,6 +19,7 @@ from sklong._data.design import SurveyDesign
 from sklong._data.frames import as_column, as_frame, column, has, to_pandas
 from sklong._data.ranks import row_ranks
 from sklong._data.schedule import fit_waves
+from sklong._data.waves import Grid
 from sklong._data.weights import read_weights
 from sklong._messages import count
 from sklong._progress import progress
@@ -41,6 +42,7 @@ class Data:
     splits: list[tuple[Array, Array]]
     horizon: int = 1
     weight: Array | None = None
+    planned: Grid | None = None  # the schedule on which every model's horizon is counted
 
     @property
     def tested(self) -> Array:
@@ -81,15 +83,17 @@ def prepare(
     splitter = check_cv(cv)
     wanted = given is not None or takes_groups(splitter)
     splits = list(splitter.split(X, outcomes.iloc[:, 0], held_out if wanted else None))
+    planned = None
     if horizon > 1 and times is not None:
-        wave = fit_waves(times, schedule)[1]
+        grid, wave, _ = fit_waves(times, schedule)
+        planned = None if schedule is None else grid
         splits = [(_known_in_time(train, test, wave, horizon), test) for train, test in splits]
     weight = (
         None
         if sample_weight is None
         else read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
     )
-    return Data(X, outcomes, groups, held_out, subjects, clusters, times, schedule, splits, horizon, weight)
+    return Data(X, outcomes, groups, held_out, subjects, clusters, times, schedule, splits, horizon, weight, planned)
 
 
 def _known_in_time(train: Array, test: Array, wave: Array, horizon: int) -> Array:
@@ -165,7 +169,7 @@ def out_of_fold(
         groups = (data.held_out if _only_splits_by_groups(estimator) else data.groups, data.groups)
         for y in [data.outcomes] if joint else [data.outcomes[response] for response in responses]:
             tasks += [
-                (name, (estimator, data.X, y, *groups, *split, kinds, data.horizon, data.weight))
+                (name, (estimator, data.X, y, *groups, *split, kinds, data.horizon, data.planned, data.weight))
                 for split in data.splits
             ]
     results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(_one_fold)(*task) for _, task in tasks)
@@ -197,6 +201,7 @@ def _one_fold(
     test: Array,
     kinds: tuple[str, ...],
     horizon: int,
+    planned: Grid | None,
     weight: Array | None,
 ) -> list[tuple[str, Forecast]]:
     X_train, X_test = (X.iloc[rows] if hasattr(X, "iloc") else X[rows] for rows in (train, test))
@@ -204,14 +209,12 @@ def _one_fold(
     if weight is not None:
         arguments |= _weight_arguments(estimator, weight[train])
     fitted = clone(estimator).fit(X_train, y.iloc[train], **arguments)
-    both = len(kinds) > 1
+    both, groups = len(kinds) > 1, None if groups is None else groups[test]
     return [
         (kind, forecast)
         for kind in kinds
         if kind == MARGINAL or not both or has_conditional(unwrap(fitted)[0])
-        for forecast in forecasts(
-            fitted, X_test, y.iloc[test], kind == CONDITIONAL, None if groups is None else groups[test], None, horizon
-        )
+        for forecast in forecasts(fitted, X_test, y.iloc[test], kind == CONDITIONAL, groups, None, horizon, planned)
     ]
 
 
