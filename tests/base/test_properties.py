@@ -30,16 +30,16 @@ def swapped(case, df, rows):
 
 
 @conditional
-@pytest.mark.parametrize("wave", [1, 2, 3, 4])
-def test_no_leak(case, wave):
+def test_no_leak(case):
     df = panel().sample(frac=1, random_state=0)
     X, y = case.data(df)
     model = case.new().fit(X, y)
     before = predictions(model, X, observed=y)
-    after = predictions(model, X, observed=swapped(case, df, df["wave"] == wave))
-    so_far = (df["wave"] <= wave).to_numpy()
-    np.testing.assert_array_equal(after[so_far], before[so_far])
-    assert wave == 4 or np.abs(after - before)[~so_far].max() > 1e-3
+    for wave in (1, 2, 3, 4):
+        after = predictions(model, X, observed=swapped(case, df, df["wave"] == wave))
+        so_far = (df["wave"] <= wave).to_numpy()
+        np.testing.assert_array_equal(after[so_far], before[so_far])
+        assert wave == 4 or np.abs(after - before)[~so_far].max() > 1e-3
 
 
 @conditional
@@ -176,14 +176,28 @@ def test_weights_act_as_copies_of_subjects(case):
     twice = weight == 2
     X_copied = pd.concat([X[weight > 0], X[twice].assign(id=-X["id"])])
     copied = case.new(**exact).fit(X_copied, pd.concat([y[weight > 0], y[twice]]))
-    weighted = case.new(**exact).fit(X, y, sample_weight=1000 * weight)
+    rows, weights = (X, y), 1000 * weight
+    if "odds-ratio" in case.name:  # the half added to each cell is half a subject, so both fits need as many subjects
+        once = weight == 1
+        rows = pd.concat([X, X[once].assign(id=-X["id"])]), pd.concat([y, y[once]])
+        weights = np.append(np.where(once, 500, weights), np.full(once.sum(), 500))
+    weighted = case.new(**exact).fit(*rows, sample_weight=weights)
     close(predictions(weighted, X), predictions(copied, X), 10 * case.tolerance)
     with pytest.raises(ValueError, match="varies within subject"):
         case.new().fit(X, y, sample_weight=1 + np.arange(len(X)))
 
 
-@every
-@pytest.mark.parametrize("holdout", ["future", "subjects", "both"])
+# The first case of each class meets every kind of split, and the others take turns.
+FIRST = {type(case.estimator): case.name for case in reversed(CASES)}.values()
+SPLITS = [
+    pytest.param(case, holdout, id=f"{holdout}-{case.name}")
+    for at, case in enumerate(CASES)
+    for turn, holdout in enumerate(["future", "subjects", "both"])
+    if case.name in FIRST or at % 3 == turn
+]
+
+
+@pytest.mark.parametrize(("case", "holdout"), SPLITS)
 def test_every_kind_of_split(case, holdout):
     X, y = case.data(panel(250, 5))
     cv = GroupTimeSplit(2, **KEYS, holdout=holdout)

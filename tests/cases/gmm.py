@@ -7,4 +7,5 @@ CASES = [
     Case("gmm-tested", GMMRegressor(**KEYS, significance=1e-6), "real", conditional=False),
     Case("gmm-counts", GMMRegressor(**KEYS, family="poisson", moments="IV", steps="continuous"), "count", [], False),
 ]
-CHECKED = [GMMClassifier(), GMMRegressor(), GMMRegressor(family="poisson", moments="II")]
+# Some checks fit noise whose objective is flat, which uses up every iteration allowed.
+CHECKED = [GMMClassifier(max_iter=25), GMMRegressor(), GMMRegressor(family="poisson", moments="II")]

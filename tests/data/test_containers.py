@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from sklong import GEERegressor
 from sklong._data.frames import to_pandas
-from tests.cases import predictions
+from tests.cases import predictions, table_of
 from tests.data.test_frames import DF, ONE_EACH, every
 from tests.support import ROOT, close
 
@@ -81,7 +81,7 @@ def table(df, spelling, container):
 def results(case, X, y, X_new):
     model = case.new().fit(X, y)
     found = predictions(model, X_new, **({"observed": y} if case.conditional else {}))
-    return found, model.summary().table["statistic"]
+    return found, table_of(model, "statistic")
 
 
 @cache

@@ -11,7 +11,7 @@ from sklong._data.coding import apply_coding, fit_coding
 from sklong._data.formulas import formula_columns
 from sklong.exceptions import DataWarning
 from tests.cases import panel, predictions
-from tests.data.test_frames import every
+from tests.data.test_frames import with_terms
 from tests.support import close
 
 pytestmark = pytest.mark.filterwarnings("error::sklong.exceptions.DataWarning")
@@ -147,7 +147,7 @@ def test_a_natural_spline_of_tied_values_has_full_rank():
     assert np.linalg.matrix_rank(np.column_stack(columns.arrays)) == 4
 
 
-@every
+@with_terms
 def test_every_estimator_reads_a_formula_alike(case):
     X, y = case.data(panel(90))
     X = X.assign(flag=X["id"] % 2, square=X["x1"] ** 2, hinge=np.maximum(X["x2"] - X["x2"].mean(), 0))

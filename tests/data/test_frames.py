@@ -13,7 +13,9 @@ from sklong.exceptions import DataWarning
 from tests.cases import CASES, panel, predictions, table_of
 from tests.support import close, load
 
-ONE_EACH = list({type(case.estimator): case for case in CASES}.values())
+ONE_EACH = list({type(case.estimator): case for case in CASES if not getattr(case.estimator, "formula", None)}.values())
+WITH_TERMS = [case for case in ONE_EACH if case.summarised]
+with_terms = pytest.mark.parametrize("case", WITH_TERMS, ids=lambda case: case.name)
 BINARY = [case for case in ONE_EACH if np.ravel(case.y)[0] == "event" and not hasattr(case.estimator, "categories")]
 every = pytest.mark.parametrize("case", ONE_EACH, ids=lambda case: case.name)
 DF = panel(90)

@@ -13,7 +13,7 @@ from sklong._data.ids import match_ids, read_ids
 from sklong.exceptions import DataWarning
 from sklong.metrics import make_scorer
 from tests.cases import KEYS, panel, predictions
-from tests.data.test_frames import every
+from tests.data.test_frames import every, with_terms
 from tests.support import close
 
 pytestmark = pytest.mark.filterwarnings("error::sklong.exceptions.DataWarning")
@@ -49,7 +49,7 @@ def test_bytes_keep_their_names_and_match_text():
     close([scorer(in_bytes, X, y), scorer(in_text, X.apply(encoded), encoded(y))], [scorer(in_text, X, y)] * 2, 1e-10)
 
 
-@every
+@with_terms
 def test_blank_text_is_dropped_as_an_empty_cell_is(case):
     X, y = case.data(DF)
     blank, empty = (X.assign(arm=X["arm"].mask(SOME, filler)) for filler in (" ", None))

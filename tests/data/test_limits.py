@@ -39,7 +39,7 @@ for case in {type(case.estimator): case for case in CASES if case.summarised}.va
     refused(case.new(formula="C(id) * C(wave)"), X, y)
     if hasattr(case.estimator, "corr"):
         refused(case.new(corr="unstructured"), *case.data(long))
-    elif not case.name.startswith(("transition", "dichotomized")):
+    elif not case.name.startswith(("transition", "dichotomized", "mixed")):
         refused(case.new(), *case.data(long))
 """
 

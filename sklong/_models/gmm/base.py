@@ -215,7 +215,7 @@ class GMMEstimator(PanelEstimator):
         if strict:
             if units.grouped and units.count < FEW_UNITS:
                 note(
-                    f'With under {FEW_UNITS} clusters these standard errors tend to be too small. '
+                    f"With under {FEW_UNITS} clusters these standard errors tend to be too small. "
                     'Use cov_type="jackknife".'
                 )
             by = f" by {units.name}" if units.grouped else ""

@@ -11,7 +11,7 @@ from sklong._models.mixed.blocks import ABSENT, padded
 from sklong._models.mixed.cholesky import inverse_roots, solved
 from sklong._models.mixed.families import OUTCOMES
 from sklong._models.mixed.integration import MAX_NODES, at_nodes, find_mode, grid
-from sklong._models.mixture.laplace import mean_proportion
+from sklong._structures.logit_normal import mean_proportion
 
 PREDICTOR, OUTCOME, LOADINGS = 0, 1, slice(2, None)  # the columns of a timeline's values
 FORECAST_GRID = 1700  # the most nodes in all

@@ -39,6 +39,7 @@ from sklong._notes import note, warn
 from sklong._progress import iteration_log
 from sklong._public import public
 from sklong._structures.correlation import Autoregressive, Correlation, Dense, Exchangeable, restore
+from sklong._structures.logit_normal import mean_proportion
 from sklong.exceptions import InferenceWarning
 
 MAX_ROWS = 200  # of one subject, or waves
@@ -322,7 +323,7 @@ class LogitNormalBinomial(ProportionRegressor):
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
         size = len(self.params_)
         spread = np.sqrt(max(params[size], 0.0) if len(params) > size else self.scale_)
-        return [laplace.mean_proportion(panel.predictor(params[:size]), spread, np.sqrt(self.scale_))]
+        return [mean_proportion(panel.predictor(params[:size]), spread, np.sqrt(self.scale_))]
 
     def _line(self, panel: Panel) -> Timeline:
         """Means, successes and trials, the history's included. A count that is not known has no trials."""
@@ -350,7 +351,7 @@ class LogitNormalBinomial(ProportionRegressor):
             centre[rows], variance[rows] = laplace.forecast(*arguments)
         mean, first = line.values[:, 0], line.leading  # rows at one visit have the same past, and do not see each other
         centre = centre[first] + (mean[line.new] - mean[first])
-        return [laplace.mean_proportion(centre, np.sqrt(variance[first]), np.sqrt(self.scale_))]
+        return [mean_proportion(centre, np.sqrt(variance[first]), np.sqrt(self.scale_))]
 
     def subject_proba(self, X: Any, y: Any, *, groups: Any = None, time: Any = None) -> Array:
         """Empirical Bayes proportions, at the posterior mode of each subject's logits.

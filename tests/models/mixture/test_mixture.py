@@ -11,8 +11,9 @@ from sklong._data.reading import read_training
 from sklong._engine.layout import Layout, Part
 from sklong._models.mixture import estimator as module
 from sklong._models.mixture.equations import BETA, MIXING, CountBlock, Mixture
-from sklong._models.mixture.laplace import find_mode, mean_proportion
+from sklong._models.mixture.laplace import find_mode
 from sklong._models.mixture.mixing import Mixing
+from sklong._structures.logit_normal import mean_proportion
 from sklong.datasets import make_binomial_panel
 from sklong.exceptions import InferenceWarning
 from tests.cases import KEYS
