@@ -15,6 +15,7 @@ from sklong._data.labels import is_text
 from sklong._data.panel import Panel
 from sklong._forecasters import latent
 from sklong._forecasters.base import CERTAIN, Training, WrappingClassifier, bounded, floor_for
+from sklong._forecasters.covariates import refuse_empty
 from sklong._forecasters.inner import N_FOLDS
 from sklong._messages import listing
 from sklong._models.gee.estimator import GEEClassifier
@@ -128,10 +129,22 @@ class CopulaClassifier(WrappingClassifier):
         clones = []
         for j, classes in enumerate(self._schema["target"]["classes"] or ()):
             own = self._with_keys(GEEClassifier() if len(classes) == 2 else OrdinalGEEClassifier())
+            self._require_covariates(data.X[rows & ~np.isnan(data.y[:, j])])
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", InferenceWarning)  # no standard error is used
                 clones.append(self._fit_clone(own, data, data.X, [j], rows))
         return clones
+
+    def _marginal(self, X: pd.DataFrame) -> list[Array]:
+        if self.estimator is None:
+            self._require_covariates(X)
+        return super()._marginal(X)
+
+    def _require_covariates(self, X: pd.DataFrame) -> None:
+        """The default margins would advise ``missing="drop"``, which is no argument of this class."""
+        for label, series in X.items():
+            if label not in self._covariates["keys"].values():
+                refuse_empty(series, type(self).__name__)
 
     def _fit(self, template: Any, data: Training) -> None:
         panel = data.panel

@@ -141,18 +141,23 @@ def covariate_frame(state: Covariates, schema: Schema, frame: pd.DataFrame, grou
     return out.assign(constant=0.0) if not data and state["codings"] is not None else out
 
 
+def refuse_empty(series: pd.Series, owner: str) -> None:
+    if (empty := series.isna().to_numpy()).any():
+        raise ValueError(
+            f"Column {show(series.name)} is empty (NaN) in {count(int(empty.sum()), 'row')}, first at "
+            f"{first_row(series, empty)}. Impute it, leave those rows out, or give {owner} an estimator= that takes "
+            "empty values, such as histogram gradient boosting or a Pipeline that starts with SimpleImputer."
+        )
+
+
 def _as_numbers(state: Covariates, frame: pd.DataFrame, owner: str) -> dict[Hashable, Any]:
     """Floats, with an indicator for each category, or for the second of two."""
     data: dict[Hashable, Any] = {}
     for label in state["labels"]:
         series, what = column(frame, label), f"Column {show(label)}"
         empty = series.isna().to_numpy()
-        if state["complete"] and empty.any():
-            raise ValueError(
-                f"{what} is empty (NaN) in {count(int(empty.sum()), 'row')}, first at {first_row(series, empty)}. "
-                f"Impute it, leave those rows out, or give {owner} an estimator= that takes empty values, such as "
-                "histogram gradient boosting or a Pipeline that starts with SimpleImputer."
-            )
+        if state["complete"]:
+            refuse_empty(series, owner)
         coding = (state["codings"] or {}).get(label)
         if coding is None:
             found = {str(label): values.numbers(series, what).astype(float)}

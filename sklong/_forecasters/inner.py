@@ -4,6 +4,7 @@ A subject's later rows carry its earlier outcomes as features, and all its rows 
 from rows at random would therefore be known to the training rows, and reward overfitting.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from sklong._arrays import Array
+from sklong._forecasters.quiet import forecasts_only
 from sklong._notes import warn
 from sklong._wrappers import is_search, takes_groups, weight_arguments
 from sklong.exceptions import DataWarning
@@ -25,6 +27,8 @@ from sklong.exceptions import DataWarning
 N_FOLDS = 5
 _KEEP_ROWS = (Pipeline, ColumnTransformer, FeatureUnion, VotingClassifier, VotingRegressor, TransformedTargetRegressor)
 _AUTO_ROWS = 10_000  # above which histogram gradient boosting stops early by default
+# With few waves some history features repeat others. The user did not add them, and cannot drop them.
+_REDUNDANT_HISTORY = r"Left out as constant or collinear[^:]*: ('history_[^']*'(, )?)+( and \d+ more)?\."
 
 
 def parts(estimator: Any, same_rows: bool = True) -> Iterator[tuple[Any, bool]]:
@@ -55,7 +59,8 @@ def fit_inner(template: Any, X: pd.DataFrame, y: Any, weight: Array | None, unit
             X, y = X[~held], y[~held]
     if weight is not None:
         arguments |= dict.fromkeys(weight_arguments(estimator), weight)
-    with config_context(enable_metadata_routing=False):
+    with config_context(enable_metadata_routing=False), forecasts_only():
+        warnings.filterwarnings("ignore", _REDUNDANT_HISTORY, DataWarning)
         return estimator.fit(X, y, **arguments)
 
 

@@ -21,6 +21,7 @@ from sklong._data.ranks import row_ranks
 from sklong._data.schedule import fit_waves
 from sklong._data.waves import Grid
 from sklong._data.weights import read_weights
+from sklong._forecasters.quiet import forecasts_only
 from sklong._messages import count
 from sklong._progress import progress
 from sklong._wrappers import fit_arguments, innermost, is_joint, is_search, takes_groups, unwrap, weight_arguments
@@ -208,7 +209,8 @@ def _one_fold(
     arguments = {} if for_fit is None else fit_arguments(estimator, groups=for_fit[train])
     if weight is not None:
         arguments |= _weight_arguments(estimator, weight[train])
-    fitted = clone(estimator).fit(X_train, y.iloc[train], **arguments)
+    with forecasts_only():
+        fitted = clone(estimator).fit(X_train, y.iloc[train], **arguments)
     both, groups = len(kinds) > 1, None if groups is None else groups[test]
     return [
         (kind, forecast)

@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 from sklong import CopulaClassifier, GEEClassifier, HistoryClassifier
+from sklong.exceptions import DataWarning, InferenceWarning
 from sklong.model_selection import GroupTimeSplit, compare, cross_val_proba
 from tests.cases import KEYS, panel
 from tests.support import close
@@ -71,3 +72,24 @@ def test_a_copy_of_the_response_never_reaches_the_estimator():
     expected = model(["x1"]).fit(X, Y).predict_proba(X)
     for each in (model(["x1"]), model(["event"], "drop", "passthrough")):
         close(each.fit(both, Y).predict_proba(both), expected, 1e-10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_warning_about_what_a_forecast_does_not_use():
+    rare = X.assign(x1=X["x1"].mask(X["id"].isin(X["id"].unique()[[0, 1]]), 200.0))
+    gee = GEEClassifier(**KEYS, formula="x1")
+    with pytest.warns(InferenceWarning, match="sandwich"):
+        clone(gee).fit(rare, Y)
+    table = compare({"gee": gee, "history": HistoryClassifier(gee)}, rare, Y, cv=[(np.arange(len(X)),) * 2])
+    assert table["log_loss"].notna().all()
+    with pytest.warns(DataWarning, match="collinear.*'twice'"):
+        HistoryClassifier(GEEClassifier(), **KEYS).fit(X.assign(twice=2 * X["x1"]), Y)
+
+
+def test_the_copula_advises_only_what_it_takes():
+    holed, model = X.assign(x1=X["x1"].mask(X.index == X.index[3])), CopulaClassifier(**KEYS)
+    with pytest.raises(ValueError, match="'x1' is empty.*give CopulaClassifier an estimator="):
+        model.fit(holed, Y)
+    model.fit(holed, Y.where(holed["x1"].notna()))
+    with pytest.raises(ValueError, match="'x1' is empty.*give CopulaClassifier an estimator="):
+        model.predict_proba(holed)
