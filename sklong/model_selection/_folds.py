@@ -22,9 +22,11 @@ from sklong._data.schedule import fit_waves
 from sklong._data.waves import Grid
 from sklong._data.weights import read_weights
 from sklong._forecasters.quiet import forecasts_only
-from sklong._messages import count
+from sklong._messages import count, listing, show
+from sklong._notes import warn
 from sklong._progress import progress
 from sklong._wrappers import fit_arguments, innermost, is_joint, is_search, takes_groups, unwrap, weight_arguments
+from sklong.exceptions import DataWarning
 from sklong.metrics._forecasts import Forecast, class_order, forecasts, has_conditional, merged_classes
 
 MARGINAL, CONDITIONAL = "marginal", "conditional"
@@ -72,6 +74,8 @@ def prepare(
     groups = held_out = None if by is None else by.to_numpy()
     if (clusters := _find_key("cluster", frame, cv, estimators)) is not None:
         cluster = row_ranks(clusters, "cluster")
+        if subjects is not None:
+            _warn_of_shared_ids(estimators, subjects, clusters, cluster)
         if given is None and subjects is not None:
             groups = row_ranks(subjects, within=cluster)
         if given is None or (isinstance(cv, Integral) and row_ranks(given, within=cluster).max() > cluster.max()):
@@ -95,6 +99,25 @@ def prepare(
         else read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
     )
     return Data(X, outcomes, groups, held_out, subjects, clusters, times, schedule, splits, horizon, weight, planned)
+
+
+def _warn_of_shared_ids(
+    estimators: Mapping[Any, Any], subjects: pd.Series, clusters: pd.Series, cluster: Array
+) -> None:
+    """A model that names the subject but not the cluster joins the people who have one id in different clusters."""
+    unaware = [
+        name
+        for name, estimator in estimators.items()
+        if any(getattr(layer, "subject", None) == subjects.name is not None for layer in _layers(estimator))
+        and all(getattr(layer, "cluster", None) is None for layer in _layers(estimator))
+    ]
+    if unaware and row_ranks(subjects, within=cluster).max() > row_ranks(subjects).max():
+        warn(
+            f"The ids in {show(subjects.name)} repeat between the clusters in {show(clusters.name)}, but "
+            f"{listing(unaware)} names no cluster, and so takes all rows with one id for one subject. Give every model "
+            f"cluster={show(clusters.name)}.",
+            DataWarning,
+        )
 
 
 def _known_in_time(train: Array, test: Array, wave: Array, horizon: int) -> Array:

@@ -8,7 +8,7 @@ from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
-from sklong import CopulaClassifier, GEEClassifier, HistoryClassifier
+from sklong import CopulaClassifier, GEEClassifier, HistoryClassifier, MixedClassifier
 from sklong.exceptions import DataWarning, InferenceWarning
 from sklong.model_selection import GroupTimeSplit, compare, cross_val_proba
 from tests.cases import KEYS, panel
@@ -93,3 +93,13 @@ def test_the_copula_advises_only_what_it_takes():
     model.fit(holed, Y.where(holed["x1"].notna()))
     with pytest.raises(ValueError, match="'x1' is empty.*give CopulaClassifier an estimator="):
         model.predict_proba(holed)
+
+
+@pytest.mark.filterwarnings("error")
+def test_compare_warns_of_a_model_that_joins_people_with_one_id():
+    code = pd.factorize(X["id"])[0]
+    gee = GEEClassifier(**KEYS, cluster="clinic", formula="x1")
+    models = {"gee": gee, "copula": CopulaClassifier(gee, **KEYS), "mixed": MixedClassifier(**KEYS, formula="x1")}
+    compare(models, X.assign(clinic=code % 20), Y, cv=2)
+    with pytest.warns(DataWarning, match="but 'mixed' names no cluster.*cluster='clinic'"):
+        compare(models, X.assign(id=code // 20, clinic=code % 20), Y, cv=2)
