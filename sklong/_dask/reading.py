@@ -70,7 +70,8 @@ def read_partitioned(
     fits = ROOM * 8 * width * sum(each.n_rows for each in scans) < memory_limit()
     if (moved := _whole_units(frame, scans, plan)) is not frame:
         frames = Parts.of(moved)
-    survey, psus = None, []
+    survey = None
+    psus: list[Any] = []
     if spec.design is not None:
         survey, psus = read_psus(frames := frames.held(fits), plan)
     read = frames.map(_read, plan, schema, each=psus).held(fits)

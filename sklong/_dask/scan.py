@@ -113,8 +113,8 @@ def scan(frame: pd.DataFrame, plan: Plan) -> Scan | None:
         ids = series.to_numpy() if values.is_numeric(series) else np.asarray(series.unique())
         ranges[role] = ids.min(), ids.max()
     rows = frame if usable.all() else frame[usable]
-    given = frame[WEIGHT][complete] if WEIGHT in frame else []
-    extremes = [given.min(), given.max()] if len(given) else []  # type: ignore[attr-defined]
+    given: Any = frame[WEIGHT][complete] if WEIGHT in frame else []
+    extremes = [given.min(), given.max()] if len(given) else []
     return Scan(rows.iloc[_examples(rows, plan)], times, ranges, left_out, len(rows), extremes)
 
 

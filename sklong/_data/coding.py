@@ -293,13 +293,13 @@ def apply_coding(coding: Coding, frame: pd.DataFrame) -> Columns:
 
 def _plain_frame(coding: Coding, frame: pd.DataFrame) -> pd.DataFrame:
     """The columns that a formula reads, as NumPy numbers and categoricals."""
-    data = {}
+    data: dict[Hashable, Any] = {}
     for label, levels in coding["levels"].items():
         series = column(frame, label)
         if levels is not None:
             ordered = values.is_categorical(series) and series.cat.ordered
             data[label] = pd.Categorical.from_codes(
-                _known_codes(coding, series, levels, label), levels, ordered=ordered
+                _known_codes(coding, series, levels, label), dtype=pd.CategoricalDtype(levels, ordered)
             )
         elif known := _factor_levels(coding, label):  # in the type that fit had, since C() tells True from 1
             data[label] = np.array(known)[_known_codes(coding, series, known, label)]

@@ -29,7 +29,7 @@ def stacked_by_response(frame: pd.DataFrame, labels: list[Hashable], responses: 
     """One copy of the rows per response, with the categorical `response`."""
     at = np.tile(np.arange(len(frame)), len(responses))
     data = {label: column(frame, label).array.take(at) for label in labels if label != RESPONSE}
-    data[RESPONSE] = pd.Categorical.from_codes(np.repeat(np.arange(len(responses)), len(frame)), responses)
+    data[RESPONSE] = pd.Categorical.from_codes(np.repeat(np.arange(len(responses)), len(frame)), pd.Index(responses))
     return pd.DataFrame(data, index=frame.index.take(at))
 
 

@@ -81,7 +81,7 @@ def patterns(visits: Visits, attended: Array) -> pd.DataFrame:
     text = np.where(seen, "X", ".").view(f"U{seen.shape[1]}").ravel()
     counts = pd.Series(text).value_counts().sort_index(ascending=False).sort_values(ascending=False, kind="stable")
     table = pd.DataFrame({"subjects": counts, "share": counts / len(seen)}).rename_axis("pattern")
-    held = seen.any(axis=0)  # nobody is said to miss a wave that nobody attends
+    held = np.asarray(seen.any(axis=0))  # nobody is said to miss a wave that nobody attends
     return table.assign(kind=[_kind("".join(compress(pattern, held))) for pattern in table.index])
 
 

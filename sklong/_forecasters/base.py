@@ -129,7 +129,9 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         final = innermost(self.estimator)
         declared = getattr(final, "categories", None) if is_ours(final) else None
         ordered = [name for name in outcomes if values.is_categorical(outcomes[name])]
-        pairs = {name: sorted(found) for name in ordered if len(found := values.distinct(outcomes[name])) == 2}
+        pairs: dict[Any, list[Any]] = {
+            name: sorted(found) for name in ordered if len(found := values.distinct(outcomes[name])) == 2
+        }
         return pairs | targets.declared_categories(declared, list(outcomes.columns))
 
     def _keys(self, frame: pd.DataFrame) -> dict[str, Any]:
@@ -157,9 +159,8 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
             kept = weight > 0
             if self.estimator is None and (weight % 1).any():  # their scale would set the strength of its penalty
                 weight = weight / weight[kept].mean()
-            frame, outcomes, weight, groups, time = (
-                None if each is None else each[kept] for each in (frame, outcomes, weight, groups, time)
-            )
+            frame, outcomes, weight = frame[kept], outcomes[kept], weight[kept]
+            groups, time = (None if each is None else each[kept] for each in (groups, time))
         categories = self._categories(outcomes) if is_classifier(self) else None
         outcomes = targets.without_blanks(outcomes, "drop", categories)
         keys = self._keys(frame)
@@ -217,7 +218,8 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
             rows = rows & ~np.isnan(data.y[:, at]).all(axis=1)
         X = X[rows]
         if is_ours(final):
-            y = data.outcomes.iloc[rows, at if len(at) > 1 else at[0]].set_axis(X.index)
+            chosen = data.outcomes[rows].iloc[:, at].set_axis(X.index)
+            y: Any = chosen if len(at) > 1 else chosen.iloc[:, 0]
         elif (classes := self._schema["target"]["classes"]) is None:
             y = data.y[rows, at[0]]
         else:

@@ -41,7 +41,9 @@ def fit_covariates(estimator: Any, schema: Schema, frame: pd.DataFrame, outcomes
     if is_ours(estimator):  # it is given the keys that it lacks, and messages keep the labels of X's rows
         own += [label for role, label in named.items() if getattr(estimator, role, "") is None]
     by_position = any(isinstance(key, Integral) for key in own)
-    labels = [label for label in frame.columns if by_position or label in own or label not in named.values()]
+    labels: list[Hashable] = [
+        label for label in frame.columns if by_position or label in own or label not in named.values()
+    ]
     if not is_ours(final):  # which makes this check itself
         _refuse_responses(estimator, frame, labels, outcomes)
     if reads_text(estimator):
@@ -128,7 +130,8 @@ def covariate_frame(state: Covariates, schema: Schema, frame: pd.DataFrame, grou
         data = {label: column(frame, label).array for label in at_hand}
     else:
         data = _as_numbers(state, frame, schema["owner"])
-    levels = {name: frame.index.get_level_values(name) for name in frame.index.names if name is not None}
+    index: Any = frame.index
+    levels: dict[Hashable, Any] = {name: index.get_level_values(name) for name in index.names if name is not None}
     for role, name in state["keys"].items():
         given = {"subject": groups, "time": time}.get(role)
         if schema.get(role) is None and given is not None:
@@ -160,7 +163,7 @@ def _as_numbers(state: Covariates, frame: pd.DataFrame, owner: str) -> dict[Hash
             refuse_empty(series, owner)
         coding = (state["codings"] or {}).get(label)
         if coding is None:
-            found = {str(label): values.numbers(series, what).astype(float)}
+            found: dict[Hashable, Any] = {str(label): values.numbers(series, what).astype(float)}
             values.refuse_infinite(series, found[str(label)], what)
         else:
             indicators = np.full((len(coding["terms"]), len(frame)), np.nan)

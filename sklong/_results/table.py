@@ -9,7 +9,7 @@ from scipy import special
 from sklong._arrays import Array
 
 
-def nested_index(labels: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
+def nested_index(labels: list[tuple[Any, ...]], names: list[Any]) -> pd.MultiIndex:
     """An index with its levels in order of appearance, so that pandas finds it sorted without reordering rows."""
     codes, levels = zip(*(pd.factorize(pd.Index(list(level))) for level in zip(*labels, strict=True)), strict=True)
     return pd.MultiIndex(levels, codes, names=names)

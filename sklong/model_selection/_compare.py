@@ -168,10 +168,8 @@ def _units_and_weights(estimators: Mapping[Any, Any], data: Data) -> tuple[Array
     frame, named = as_frame(data.X)
     for design in designs.values():
         if design.psu is not None:
-            psu, strata = (
-                None if key is None else column(frame, locate(frame, named, key, role))
-                for role, key in (("psu", design.psu), ("strata", design.strata))
-            )
+            psu = column(frame, locate(frame, named, design.psu, "psu"))
+            strata = None if design.strata is None else column(frame, locate(frame, named, design.strata, "strata"))
             return row_ranks(psu, "psu", None if strata is None else row_ranks(strata, "strata")), data.weight
     return data.units, data.weight
 

@@ -28,6 +28,7 @@ def differences(
 ) -> dict[str, float]:
     """A forecast's scores less those of the reference for the same rows, with both under the same resamples."""
     pair = (forecast, reference)
+    measures: dict[str, list[Callable[[Array], float]]]
     if forecast.classes is None:
         measures = {"rmse": [partial(_rmse, each) for each in pair]}
     else:

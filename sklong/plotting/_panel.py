@@ -108,7 +108,7 @@ class MeansDisplay:
     def plot(self, ax: Any = None) -> "MeansDisplay":
         """Draw on ``ax``, or on a new figure."""
         table, name = self.by_wave, self.outcome
-        check_choice("outcome", name, [label.removesuffix(": n") for label in table if str(label).endswith(": n")])
+        check_choice("outcome", name, [label.removesuffix(": n") for label in map(str, table) if label.endswith(": n")])
         shown = [label for label in table if label == f"{name}: mean" or str(label).startswith(f"{name} = ")]
         ax, groups, waves = axes_for(self, ax, (7, 4)), _by_group(table), table.index.unique(level=-1)
         numeric = waves.dtype.kind in "iuf"
@@ -171,7 +171,7 @@ class DependenceDisplay:
         if not len(table):
             raise ValueError("No numeric, binary or ordered outcome varies at two waves, so there is nothing to plot.")
         ax, ratios = axes_for(self, ax, (7, 4)), bool(table["odds_ratio"].notna().all())
-        codes, labels = table.index.droplevel("lag").to_flat_index().factorize()
+        codes, labels = table.droplevel("lag").index.to_flat_index().factorize()
         for code, label in enumerate(labels):
             part = table["odds_ratio" if ratios else "correlation"][codes == code]
             ax.plot(part.index.get_level_values("lag"), part, "o-", label=" " + plain(label))

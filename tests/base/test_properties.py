@@ -169,7 +169,7 @@ def test_missing_values_are_refused_or_dropped_and_counted(case):
 
 @direct
 def test_weights_act_as_copies_of_subjects(case):
-    X, y = case.data()
+    X, y = case.data(panel(missed=0) if (halves := "odds-ratio" in case.name) else None)
     exact = {"df_correction": False} if hasattr(case.estimator, "df_correction") else {}
     assert has_fit_parameter(case.estimator, "sample_weight")
     weight = (X["id"] % 4 % 3).to_numpy()
@@ -177,7 +177,7 @@ def test_weights_act_as_copies_of_subjects(case):
     X_copied = pd.concat([X[weight > 0], X[twice].assign(id=-X["id"])])
     copied = case.new(**exact).fit(X_copied, pd.concat([y[weight > 0], y[twice]]))
     rows, weights = (X, y), 1000 * weight
-    if "odds-ratio" in case.name:  # the half added to each cell is half a subject, so both fits need as many subjects
+    if halves:  # what is added to each cell is half the mean weight, so both fits need as many rows
         once = weight == 1
         rows = pd.concat([X, X[once].assign(id=-X["id"])]), pd.concat([y, y[once]])
         weights = np.append(np.where(once, 500, weights), np.full(once.sum(), 500))

@@ -31,7 +31,7 @@ def refused(model, X, y):
         raise AssertionError(f"{model} was not refused")
 
 
-for case in {type(case.estimator): case for case in CASES if case.summarised}.values():
+for case in {type(case.estimator): case for case in CASES[::-1] if case.summarised}.values():
     X, y = case.data(tall)
     for code in (tall["code"], tall["code"].astype("category")):
         refused(case.new(), X.assign(code=code), y)

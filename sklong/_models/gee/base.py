@@ -157,7 +157,7 @@ class MarginalEstimator(PanelEstimator):
         corr, y = self._state["corr"], self._outcome(panel)
         times, offset, trials = panel.time if corr == "markov" else None, self._offset(panel), self._trials(panel)
         if self.dropout is not None:  # missed visits will have weight 0
-            y = np.nan_to_num(y, nan=np.nanmean(y))
+            y = np.nan_to_num(y, nan=float(np.nanmean(y)))
         cell = None
         if corr in ACROSS and panel.cluster is not None:
             cell = panel.cluster.codes[panel.subject]

@@ -68,7 +68,7 @@ def _fixed_matrix(corr: Any, waves: pd.Index) -> Array:
     if isinstance(corr, pd.DataFrame) and corr.index.equals(corr.columns) and list(corr.index) != list(range(size)):
         at = corr.index.get_indexer(waves)
         if (at < 0).any():
-            raise ValueError(f"corr has no row for the wave {show(waves[np.argmax(at < 0)])}. Label it with the times.")
+            raise ValueError(f"corr has no row for the wave {show(waves[at < 0][0])}. Label it with the times.")
         at = np.concatenate([at, np.arange(at.max() + 1, len(corr))])  # later waves serve forecasts
         corr, size = corr.iloc[at, at], len(at)
     matrix = np.array(corr, dtype=float)
