@@ -18,7 +18,7 @@ from sklong._models.qls.estimator import QLSClassifier, QLSRegressor
 from sklong._models.transition.estimator import TransitionClassifier
 from sklong._results.summary import Summary
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "CopulaClassifier",

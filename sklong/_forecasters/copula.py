@@ -80,6 +80,10 @@ class CopulaClassifier(WrappingClassifier):
     feature_names_in_ : ndarray of str
         Their names, when all are text.
 
+    References
+    ----------
+    Masarotto and Varin (2012). Gaussian copula marginal regression. Electronic Journal of Statistics 6, 1517-1549.
+
     Examples
     --------
     >>> from sklong import CopulaClassifier

@@ -159,6 +159,10 @@ def qic(
     Series, or for a dict a DataFrame with one row per model
         ``qic, qicu, cic, quasi_likelihood, n_params, scale``.
 
+    References
+    ----------
+    Pan (2001). Akaike's information criterion in generalized estimating equations. Biometrics 57, 120-125.
+
     Examples
     --------
     >>> from sklong import GEEClassifier

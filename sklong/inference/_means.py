@@ -74,6 +74,11 @@ def marginal_means(
         The columns of a summary's table. Rows run through the outcomes if there are several, then ``by``, then
         ``variables`` or their contrasts.
 
+    References
+    ----------
+    Searle, Speed and Milliken (1980). Population marginal means in the linear model: an alternative to least squares
+    means. The American Statistician 34, 216-221.
+
     Examples
     --------
     >>> from sklong import GEEClassifier

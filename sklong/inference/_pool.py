@@ -34,6 +34,10 @@ def pool(fits: Any) -> "PooledFit":
     -------
     PooledFit
 
+    References
+    ----------
+    Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation. Biometrika 86, 948-955.
+
     Examples
     --------
     >>> from sklong import GEEClassifier
