@@ -88,8 +88,8 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         y : array-like of shape (n_rows,) or (n_rows, n_responses)
             Outcomes, matched to X by position. An empty cell is a missed outcome.
         sample_weight : array-like of shape (n_rows,), optional
-            Weights, which a given ``estimator`` receives as they are. The default one takes whole numbers as counts,
-            and scales others to mean 1. A row with weight 0 is left out.
+            Weights, which a given ``estimator`` receives as they are. The default one takes whole numbers that
+            include 1 as counts, and scales others to mean 1. A row with weight 0 is left out.
         groups, time : array-like of shape (n_rows,), optional
             Subject and time of each row. Each is used only if ``subject`` or ``time`` names no column.
 
@@ -157,7 +157,8 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         if sample_weight is not None:
             weight = read_weights(as_column(sample_weight, frame, "sample_weight"), "sample_weight")
             kept = weight > 0
-            if self.estimator is None and (weight % 1).any():  # their scale would set the strength of its penalty
+            counts = not (weight % 1).any() and (weight == 1).any()  # a survey's weights may be whole numbers too
+            if self.estimator is None and not counts:  # their scale would set the strength of its penalty
                 weight = weight / weight[kept].mean()
             frame, outcomes, weight = frame[kept], outcomes[kept], weight[kept]
             groups, time = (None if each is None else each[kept] for each in (groups, time))

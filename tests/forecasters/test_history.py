@@ -144,7 +144,7 @@ def test_ids_may_repeat_between_clusters():
 
 
 def test_the_default_takes_weights_on_any_scale():
-    weight = np.random.default_rng(0).uniform(size=len(X))
+    weight = np.random.default_rng(0).integers(1, 9, len(X))
     small, large = (HistoryClassifier(**KEYS).fit(X, Y, scale * weight) for scale in (1e-4, 1e3))
     close(small.predict_proba(X, observed=Y), large.predict_proba(X, observed=Y), 1e-7)
 
