@@ -85,7 +85,8 @@ ROOMS = [
     ["_base", "_wrappers"],
     ["_models"],
     ["metrics", "preprocessing", "datasets"],
-    ["model_selection", "inference", "_dichotomized", "_forecasters", "_description"],
+    ["_forecasters"],
+    ["model_selection", "inference", "_dichotomized", "_description"],
     ["plotting"],
     ["__init__"],
 ]
