@@ -211,7 +211,7 @@ def test_every_kind_of_split(case, holdout):
 
 @conditional
 def test_conditional_scorer_uses_training_waves(case):
-    X, y = case.data()
+    X, y = case.data(panel(400))  # enough for a chain of order 2, which has one wave of moves to learn from
     early = (X["wave"] < 4).to_numpy()
     scorer = make_scorer("neg_log_loss" if is_classifier(case.estimator) else "r2", conditional=True)
     kept, forgotten = (case.new(keep_history=keep).fit(X[early], y[early]) for keep in (True, False))
