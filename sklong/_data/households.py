@@ -31,7 +31,9 @@ def linked_households(subject: Array, household: Array) -> Array:
     one[subject] = household
     size = int(household.max()) + 1
     moved = one[subject] != household
-    links = coo_array((np.ones(moved.sum()), (household[moved], one[subject][moved])), shape=(size, size))
+    # SciPy 1.11 labels every node alike, without raising, unless the indices have 32 bits.
+    ends = household[moved].astype(np.int32), one[subject][moved].astype(np.int32)
+    links = coo_array((np.ones(moved.sum()), ends), shape=(size, size))
     return np.unique(connected_components(links, directed=False)[1][household], return_inverse=True)[1]
 
 

@@ -102,7 +102,10 @@ def test_wage_panel_figures():
     models = {
         corr: GEEClassifier(subject="id", time="year", corr=corr) for corr in ("exchangeable", "ar1", "unstructured")
     }
-    table = compare(models, X, df[["union", "married"]], cv=GroupKFold(5), groups=df["id"])
+    # GroupKFold's folds, written out, because some versions deal groups of equal size in another order.
+    fold = (df["id"].rank(method="dense", ascending=False).to_numpy() - 1) % 5
+    cv = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(5)]
+    table = compare(models, X, df[["union", "married"]], cv=cv, groups=df["id"])
     close(table.xs(("married", "marginal"), level=[1, 2])["log_loss"], 0.63, 0.005)
     close(table.xs(("married", "conditional"), level=[1, 2])["log_loss"][:2], [0.43, 0.34], 0.005)
     close(table.loc[("unstructured", "union"), "auroc"], [0.52, 0.86], 0.005)
