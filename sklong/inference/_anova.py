@@ -1,7 +1,8 @@
 """anova."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklong._arrays import Array
 from sklong._data import values
 from sklong._data.coding import Coding, apply_coding
 from sklong._data.formulas import formula_columns
-from sklong._data.frames import column
+from sklong._data.frames import as_frame, column
 from sklong._data.new_rows import conform, read_new
 from sklong._data.rows import RESPONSE
 from sklong._data.schedule import at_planned_times
@@ -23,6 +24,7 @@ from sklong._protocol import Model
 from sklong._results.table import nested_index
 from sklong._wrappers import model_view
 from sklong.exceptions import InferenceWarning
+from sklong.inference._effects import averaging_weights
 from sklong.inference._estimable import directions
 from sklong.inference._grid import combinations, is_discrete, mean_of
 from sklong.inference._linear import wald_test
@@ -31,7 +33,7 @@ from sklong.inference._terms import Term, left_out, terms_of
 _FIELDS = ["statistic", "df", "df_denominator", "p_value"]
 
 
-def anova(estimator: Any, X: Any, *, kind: str = "III") -> pd.DataFrame:
+def anova(estimator: Any, X: Any, *, kind: str = "III", sample_weight: Any = None) -> pd.DataFrame:
     """A Wald test of each term, which does not depend on the reference levels or on the origin of a covariate.
 
     Parameters
@@ -43,6 +45,8 @@ def anova(estimator: Any, X: Any, *, kind: str = "III") -> pd.DataFrame:
     kind : {"III", "II"}, default="III"
         These differ for a term inside an interaction. Type III tests its effect averaged equally over the levels of the
         other factors, with numeric covariates at their means. Type II tests it as if the interaction were absent.
+    sample_weight : array-like of shape (n_rows,), optional
+        Weights for the covariates' means. They multiply those of the estimator's ``design``.
 
     Returns
     -------
@@ -64,7 +68,14 @@ def anova(estimator: Any, X: Any, *, kind: str = "III") -> pd.DataFrame:
     model, rows = model_view(estimator, X)
     schema, terms = model.schema, terms_of(model)
     frame = conform(schema["columns"], schema["named"], schema["owner"], rows)
-    frame = frame.iloc[np.sort(read_new(schema, rows, keyed=False).rows)]
+    frame = frame.iloc[used := np.sort(read_new(schema, rows, keyed=False).rows)]
+
+    @cache  # read when a mean first matters, so that other tests ask for no weights
+    def weight() -> Array:
+        return averaging_weights(model, rows, as_frame(X)[0], sample_weight)[used]
+
+    if sample_weight is not None:
+        weight()
     if not terms or not len(frame):
         raise ValueError("There is nothing to test: the model has no term but its intercept, or X has no complete row.")
     if schema.get("on_schedule"):
@@ -75,7 +86,7 @@ def anova(estimator: Any, X: Any, *, kind: str = "III") -> pd.DataFrame:
         above = [other for other in terms if term.is_within(other)]
         matrix = _own(model, term.at)
         if above:
-            matrix = _type_two(model, term, above) if kind == "II" else _type_three(model, frame, term, above)
+            matrix = _type_two(model, term, above) if kind == "II" else _type_three(model, frame, weight, term, above)
         part = term.part[:1] if by_category else term.part
         hypotheses.setdefault((", ".join(map(str, part)), term.name), []).append(matrix)
     table = pd.DataFrame([_test(model, np.vstack(parts), key[1]) for key, parts in hypotheses.items()], columns=_FIELDS)
@@ -96,7 +107,7 @@ def _type_two(model: Model, term: Term, above: list[Term]) -> Array:
     return own - own @ covariance @ higher.T @ inverse(higher @ covariance @ higher.T) @ higher
 
 
-def _type_three(model: Model, frame: pd.DataFrame, term: Term, above: list[Term]) -> Array:
+def _type_three(model: Model, frame: pd.DataFrame, weight: Callable[[], Array], term: Term, above: list[Term]) -> Array:
     """Contrasts in the term's own variables of the columns that contain it, averaged over the other variables."""
     family = [term, *above]
     coding = next(c for c in model.schema["codings"].values() if all(each.name in c["groups"] for each in family))
@@ -111,7 +122,12 @@ def _type_three(model: Model, frame: pd.DataFrame, term: Term, above: list[Term]
             seen = np.unique(values.numbers(series, ""))
             settings[label] = seen[np.unique(np.linspace(0, len(seen) - 1, 4 * len(term.at) + 4).astype(int))].tolist()
         else:
-            settings[label] = [mean_of(series)]
+            settings[label] = [mean_of(series, weight() if label in involved else None)]
+        if label in own and len(settings[label]) < 2:
+            raise ValueError(
+                f"Column {label!r} of X is always {settings[label][0]!r}, so its effect cannot be tested. Pass the "
+                "rows that the model was fitted to."
+            )
     grid = combinations(frame, settings)
     design = apply_coding(coding, grid).take(np.arange(len(grid))).T
     design = design.reshape(*(len(settings[label]) for label in own), -1, design.shape[1]).mean(axis=-2)

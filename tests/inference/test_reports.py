@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from statsmodels.stats.multitest import multipletests
 
-from sklong import GEEClassifier, GEERegressor, OrdinalGEEClassifier
+from sklong import GEEClassifier, GEERegressor, OrdinalGEEClassifier, SurveyDesign
 from sklong.exceptions import InferenceWarning
 from sklong.inference import anova, coefficient_table, marginal_means, wald_test
 from tests.cases import CASES, KEYS, panel
@@ -147,3 +147,20 @@ def test_a_term_left_out_is_not_tabled_as_no_effect(exponentiate):
     gee = GEEClassifier(**KEYS, formula="x1 + twin").fit(DF.assign(twin=DF["x1"]), DF["event"])
     cells = coefficient_table(gee, exponentiate=exponentiate).iloc[:, 0]
     assert (cells == "not estimable").tolist() == [False, False, True]
+
+
+def test_type_three_sets_a_covariate_to_its_weighted_mean():
+    df = DF.assign(w=np.exp(DF.groupby("id")["x1"].transform("mean")))
+    centred = df.assign(x1=df["x1"] - np.average(df["x1"], weights=df["w"]))
+    for arguments, given in [({}, {"sample_weight": df["w"]}), ({"design": SurveyDesign(weights="w")}, {})]:
+        model, at_mean = (
+            GEERegressor(**KEYS, formula="arm * x1", **arguments).fit(rows, df["real"], **given)
+            for rows in (df, centred)
+        )
+        expected = wald_test(at_mean, np.eye(6)[at_mean.params_.index.isin(["arm[T.drug]", "arm[T.placebo]"])])
+        close(anova(model, df, **given).loc["arm", "statistic"], expected["statistic"], 1e-8)
+    with pytest.raises(ValueError, match="'x1' of X is always 2.0"):
+        anova(model, df.assign(x1=2.0))
+    weighted = GEERegressor(**KEYS, formula="arm * x1").fit(df, df["real"], sample_weight=df["w"])
+    with pytest.warns(UserWarning, match="sample_weight"):
+        anova(weighted, df)
