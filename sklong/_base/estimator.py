@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
+from sklong._base.attributes import set_data_attributes
 from sklong._base.checks import check_solution
 from sklong._base.units import with_units
 from sklong._covariance.doubts import note_held_by_penalty
@@ -25,7 +26,6 @@ from sklong._data.history import History, remember
 from sklong._data.new_rows import read_new
 from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec, read_training
-from sklong._data.waves import planned_waves
 from sklong._engine.blocks import Blocks, LocalBlocks
 from sklong._engine.equations import Fit
 from sklong._engine.threads import n_threads
@@ -220,13 +220,7 @@ class PanelEstimator(Stored, BaseEstimator):
                     "GEERegressor, which also has offset= and exposure=."
                 )
         self._schema, self._history = schema, None
-        self.n_rows_, self.n_subjects_ = n_rows, n_subjects
-        self.waves_ = planned_waves(schema["grid"])[0]
-        self.n_features_in_ = len(schema["columns"])
-        if schema["named"] and all(isinstance(label, str) for label in schema["columns"]):
-            self.feature_names_in_ = np.array(schema["columns"], dtype=object)
-        if (classes := schema["target"]["classes"]) is not None:
-            self.classes_ = classes[0] if len(classes) == 1 else list(classes)
+        set_data_attributes(self, schema, n_rows, n_subjects)
 
     def _set_fit(
         self,

@@ -10,6 +10,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sklong._arrays import Array
+from sklong._base.attributes import set_data_attributes
 from sklong._base.predictors import ROUTED, PanelClassifier
 from sklong._data import targets, values
 from sklong._data.frames import as_column, as_frame, has
@@ -191,13 +192,7 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         schema = self._schema = panel.schema
         gaps = np.diff(clock(schema, panel.wave, panel.time))[np.diff(panel.subject) == 0]
         self._history, self._state = None, {"gap": float(np.median(gaps)) if len(gaps) else 1.0}
-        self.n_rows_, self.n_subjects_ = len(panel), panel.n_subjects
-        self.waves_ = planned_waves(schema["grid"])[0]
-        self.n_features_in_ = len(schema["columns"])
-        if schema["named"] and all(isinstance(label, str) for label in schema["columns"]):
-            self.feature_names_in_ = np.array(schema["columns"], dtype=object)
-        if (classes := schema["target"]["classes"]) is not None:
-            self.classes_ = classes[0] if len(classes) == 1 else list(classes)
+        set_data_attributes(self, schema, len(panel), panel.n_subjects)
 
     def _with_keys(self, template: Any) -> Any:
         """A copy in which an sklong estimator that names no keys has this one's."""
