@@ -78,6 +78,11 @@ class Columns:
     arrays: list[Array]
     offset: Array | None = None  # the sum of the formula's offset() terms
 
+    @property
+    def single_precision(self) -> bool:
+        """Whether some term is a float32 column, which `take` makes twice as large."""
+        return any(array.dtype in (np.float32, np.float16) for array in self.arrays)
+
     def take(self, rows: Array) -> Array:
         """A new float array of shape (terms, *rows.shape)."""
         out = np.empty((len(self.arrays), *rows.shape))

@@ -1,6 +1,6 @@
 """The estimator that GEE and QLS share. They differ only in how they estimate the working correlation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 from typing import Any, ClassVar, TypedDict
@@ -14,7 +14,7 @@ from sklong._base.checks import warn_collinear
 from sklong._base.correlations import dependence_on, over_waves, reaching
 from sklong._base.estimator import PanelEstimator
 from sklong._base.linear import set_coefficients
-from sklong._base.units import units_of
+from sklong._base.units import units_of, with_units
 from sklong._covariance.doubts import warn_far_from_independence
 from sklong._covariance.estimate import CORRECTIONS
 from sklong._covariance.units import Units
@@ -25,12 +25,14 @@ from sklong._engine.batching import rectangles, shared
 from sklong._engine.blocks import Blocks, LocalBlocks, reweighted
 from sklong._engine.equations import Fit, evaluate
 from sklong._engine.layout import Layout, Part
+from sklong._engine.threads import n_threads
 from sklong._messages import check_choice, check_flag, check_number
 from sklong._models.gee import equations as eq
 from sklong._models.gee.checks import check_bounds, check_estimate, check_range
 from sklong._models.gee.dropout import note_informative_dropout, reweigher, weigh
 from sklong._models.gee.equations import MarginalBlock
 from sklong._models.gee.fit import MarginalFit, Problem, fit_marginal, orthonormalise
+from sklong._models.gee.packing import PackedBlocks, pack, worth_packing
 from sklong._notes import note
 from sklong._progress import iteration_log
 from sklong._protocol import QuasiLikelihood
@@ -154,6 +156,15 @@ class MarginalEstimator(PanelEstimator):
         return restore(*self._state["correlation"])
 
     def _blocks(self, panel: Panel) -> list[MarginalBlock]:
+        return list(self._each_block(panel))
+
+    def _local_blocks(self, panel: Panel) -> LocalBlocks:
+        if not worth_packing(panel):
+            return super()._local_blocks(panel)
+        packed = [pack(block) for block in self._each_block(panel)]
+        return PackedBlocks(with_units(packed, panel), n_threads(getattr(self, "n_jobs", None)))
+
+    def _each_block(self, panel: Panel) -> Iterator[MarginalBlock]:
         corr, y = self._state["corr"], self._outcome(panel)
         times, offset, trials = panel.time if corr == "markov" else None, self._offset(panel), self._trials(panel)
         if self.dropout is not None:  # missed visits will have weight 0
@@ -162,7 +173,7 @@ class MarginalEstimator(PanelEstimator):
         if corr in ACROSS and panel.cluster is not None:
             cell = panel.cluster.codes[panel.subject]
             cell = cell if corr == "nested" else cell * panel.n_waves + panel.wave
-        return [
+        return (
             MarginalBlock(
                 subjects=subjects,
                 rows=rows.astype(np.min_scalar_type(-len(panel))),
@@ -176,7 +187,7 @@ class MarginalEstimator(PanelEstimator):
                 cells=None if cell is None else cells_of(cell[rows]),
             )
             for subjects, rows in rectangles(panel.starts, panel.wave if corr in DENSE else None)
-        ]
+        )
 
     def _fit(self, panel: Panel) -> Fit:
         self._begin()
