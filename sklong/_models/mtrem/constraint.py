@@ -9,25 +9,43 @@ from scipy.special import log_ndtr, ndtr
 
 from sklong._arrays import Array
 from sklong._models.mtrem.numerics import increasing_roots, log_cdf, log_density
+from sklong._structures.normal import cdf_and_density
+
+_ORDINARY = 20  # within this many probits, no product of two probabilities underflows
+
+
+def _both_tails(x: Array) -> tuple[Array, Array, Array]:
+    """Φ(−x), Φ(x) and φ(x)."""
+    (tail, density), negative = cdf_and_density(-np.abs(x)), np.signbit(x)
+    tail = np.copysign(tail, x)
+    return negative + tail, ~negative - tail, density
 
 
 def exact(now: Array, before: Array, gamma: Array) -> Array:
     """The root of Φ(now) = (1 − Φ(before)) Φ(Δ) + Φ(before) Φ(Δ + γ), which lies between now − γ and now."""
+    if not gamma.any():
+        return now + gamma
     # The equation also holds for the complements, so solve whichever side is the lower tail.
-    side = np.where(now > 0, -1.0, 1.0).ravel()
+    side = np.copysign(1.0, -now).ravel()
     m, g, b = side * now.ravel(), side * gamma.ravel(), before.ravel()
-    target, p, q = ndtr(m), ndtr(b), ndtr(-b)
-    delta = m * np.sqrt(1 + g * g * p * q) - g * p
+    target, (q, p, _) = cdf_and_density(m)[0], _both_tails(b)
     with np.errstate(all="ignore"):
-        for _ in range(2):  # two of Halley's steps settle all but extreme cells
-            shifted = delta + g
-            after_0, after_1 = q * np.exp(log_density(delta)), p * np.exp(log_density(shifted))
-            slope = after_0 + after_1
-            newton = (q * ndtr(delta) + p * ndtr(shifted) - target) / slope
-            delta = delta - newton / (1 + 0.5 * newton * (delta + g * after_1 / slope))
-    if (hard := ~(np.abs(newton) < 2e-5) | (m < -30)).any():
+        delta, _ = _halley(m * np.sqrt(1 + g * g * p * q) - g * p, target, g, p, q)
+        delta, settled = _halley(delta, target, g, p, q)  # two steps settle all but a few cells, and three the most
+        if len(at := np.flatnonzero(~settled)):
+            delta[at], settled[at] = _halley(delta[at], target[at], g[at], p[at], q[at])
+    if (hard := ~settled | (m < -_ORDINARY)).any():
         delta[hard] = _bracketed(m[hard], b[hard], g[hard])
     return (side * np.where(g == 0, m, delta)).reshape(now.shape)
+
+
+def _halley(delta: Array, target: Array, g: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    """One step, and whether it was short enough to be the last."""
+    cdf, density = cdf_and_density(np.array([delta, delta + g]))
+    after_1 = p * density[1]
+    slope = q * density[0] + after_1
+    newton = (q * cdf[0] + p * cdf[1] - target) / slope
+    return delta - newton / (1 + 0.5 * newton * (delta + g * after_1 / slope)), np.abs(newton) < 2e-5
 
 
 def _bracketed(m: Array, before: Array, g: Array) -> Array:
@@ -42,21 +60,31 @@ def _bracketed(m: Array, before: Array, g: Array) -> Array:
     return increasing_roots(excess, m * np.sqrt(1 + g * g * np.exp(log_p + log_q)) - g * np.exp(log_p), m, m - g)
 
 
+def _ratios(now: Array, before: Array, ends: Array) -> tuple[Array, Array, Array, Array]:
+    """Over the constraint's slope in Δ: its two terms, φ(now), and φ(before) times Φ and φ of both `ends`."""
+    if max(np.abs(x).max(initial=0.0) for x in (now, before, ends)) < _ORDINARY:
+        (cdf, density), (*chances, moved) = cdf_and_density(ends), _both_tails(before)
+        parts = density * chances
+        scale = 1 / (parts[0] + parts[1])
+        moved *= scale
+        return parts * scale, np.exp(log_density(now)) * scale, moved * cdf, moved * density
+    parts = log_cdf(np.array([-before, before])) + log_density(ends)
+    scale = np.logaddexp(*parts)
+    moved = log_density(before) - scale
+    tails, heights = np.exp(moved + log_cdf(ends)), np.exp(moved + log_density(ends))
+    return np.exp(parts - scale), np.exp(log_density(now) - scale), tails, heights
+
+
 def exact_derivatives(now: Array, before: Array, gamma: Array, delta: Array, twice: bool) -> tuple[Array, Array | None]:
     """First and perhaps second derivatives of the root, with leading axes (3,) and (3, 3), found implicitly."""
-    ends = np.array([delta, delta + gamma])  # the predictor after a 0 and after a 1
-    parts = log_cdf(np.array([-before, before])) + log_density(ends)
-    scale = parts.max(axis=0) + np.log1p(np.exp(-np.abs(parts[0] - parts[1])))
-    share, moved = np.exp(parts - scale), log_density(before) - scale
-    side = np.where(now > 0, -1.0, 1.0)
-    tails = np.exp(moved + log_cdf(side * ends))
-    first = np.array([np.exp(log_density(now) - scale), side * (tails[0] - tails[1]), -share[1]])
+    ends, side = np.array([delta, delta + gamma]), np.copysign(1.0, -now)  # the predictor after a 0 and after a 1
+    share, by_now, tails, heights = _ratios(now, before, side * ends)
+    first = np.array([by_now, side * (tails[0] - tails[1]), -share[1]])
     if not twice:
         return first, None
 
     shifted = np.array([first[0], first[1], share[0]])  # the derivatives of Δ + γ
     second = share[0] * ends[0] * first * first[:, None] + share[1] * ends[1] * shifted * shifted[:, None]
-    heights = np.exp(moved + log_density(ends))
     mixed = heights[1] * shifted - heights[0] * first
     second[1] -= mixed
     second[:, 1] -= mixed

@@ -7,7 +7,6 @@ import numpy as np
 from sklong._arrays import Array
 from sklong._engine.batching import slices
 from sklong._models.mtrem.links import Link, Probit, useful_nodes
-from sklong._models.mtrem.numerics import log_cdf
 
 _POINTS = 2**15  # cells times nodes at a time, to stay in the processor's cache
 
@@ -23,19 +22,18 @@ class Integral(NamedTuple):
     sds: Array
 
 
-def _probit_cells(x: Array) -> tuple[Array, Array]:
-    """log Φ(x), and √(2π) times its derivative, which overwrites x."""
-    value = log_cdf(x)
-    x *= x
-    x *= -0.5
-    x -= value
-    return value, np.exp(x, out=x)
-
-
-def _logit_cells(x: Array) -> tuple[Array, Array]:
-    """log expit(x) and its derivative."""
-    tail = np.exp(-np.abs(x))
-    return np.minimum(x, 0) - np.log(1 + tail), np.where(x > 0, tail, 1.0) / (1 + tail)
+def _posterior(link: Link, x: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """From signed predictors, (response, node, row): each row's log-likelihood, its nodes' shares, and (log F)'."""
+    chance, slope = link.cdf_and_hazard(x)
+    joint, peak = chance.prod(axis=0), 0.0
+    joint *= weights[:, None]
+    if (total := joint.sum(axis=0)).min() < 1e-200:  # near enough to underflow to need logarithms
+        value, slope, _ = link.terms(np.ones(1), x)
+        joint = value.sum(axis=0) + np.log(weights)[:, None]
+        joint = np.exp(joint - (peak := joint.max(axis=0)))
+        total = joint.sum(axis=0)
+    joint *= 1 / total
+    return peak + np.log(total), joint, slope
 
 
 def _posterior_moments(link: Link, sign: Array, centre: Array, sd: Array, n_nodes: int) -> tuple[Array, Array, Array]:
@@ -50,19 +48,14 @@ def _posterior_moments(link: Link, sign: Array, centre: Array, sd: Array, n_node
     for at in slices(n, max(_POINTS // (k * len(nodes)), 64)):
         x = signed_sd[:, None, at] * nodes[:, None]
         x += signed_centre[:, None, at]
-        value, slope = _probit_cells(x) if probit else _logit_cells(x)
-        posterior = value.sum(axis=0) + np.log(weights)[:, None]
-        peak = posterior.max(axis=0)
-        posterior = np.exp(posterior - peak)
-        total = posterior.sum(axis=0)
-        loglik[at] = peak + np.log(total)
-        weighted = np.multiply(slope, posterior / total, out=value)
+        loglik[at], posterior, slope = _posterior(link, x, weights)
+        weighted = np.multiply(slope, posterior, out=x)
         single[:, :, at] = powers @ weighted
         for j in range(1, k):
             pairs[j, :j, :, at] = pairs[:j, j, :, at] = powers[:3] @ (weighted[j] * slope[:j])
         if not probit:
             pairs[own, own, :, at] = powers[:3] @ (weighted * (2 * slope - 1))
-    factor = sign / (np.sqrt(2 * np.pi) if probit else 1.0)
+    factor = sign.astype(float)
     loglik += np.log(2) * (sign == 0).sum(axis=0)  # an empty cell was given the probability ½
     single, pairs = single.transpose(1, 0, 2) * factor, pairs.transpose(2, 0, 1, 3) * (factor[:, None] * factor)
     if probit:  # u' + u² is −u times the predictor

@@ -8,6 +8,7 @@ from scipy.special import expit, log_expit, logit, ndtr, ndtri
 from sklong._arrays import Array
 from sklong._engine.batching import slices
 from sklong._models.mtrem.numerics import increasing_roots, log_density, probit_terms
+from sklong._structures.normal import cdf_and_density
 from sklong._structures.quadrature import normal_nodes
 
 LOGIT_PER_PROBIT = 15 / 16 * np.pi / np.sqrt(3)  # Johnson, Kotz and Balakrishnan's constant, 1.700437
@@ -46,6 +47,10 @@ class Link:
         """The derivative of the log density."""
         raise NotImplementedError
 
+    def cdf_and_hazard(self, x: Array) -> tuple[Array, Array]:
+        """F and the derivative of log F, both right wherever F is above 1e-290."""
+        raise NotImplementedError
+
     def terms(self, sign: Array, predictor: Array) -> tuple[Array, Array, Array]:
         """log F(sign · predictor) and its two derivatives. Sign 0, an empty cell, gives log ½ and no derivative."""
         raise NotImplementedError
@@ -69,6 +74,10 @@ class Probit(Link):
 
     def log_slope(self, x: Array) -> Array:
         return -x
+
+    def cdf_and_hazard(self, x: Array) -> tuple[Array, Array]:
+        cdf, density = cdf_and_density(x)
+        return cdf, np.divide(density, cdf, out=density)
 
     def terms(self, sign: Array, predictor: Array) -> tuple[Array, Array, Array]:
         return probit_terms(sign, predictor)
@@ -95,6 +104,11 @@ class Logit(Link):
 
     def log_slope(self, x: Array) -> Array:
         return -np.tanh(x / 2)
+
+    def cdf_and_hazard(self, x: Array) -> tuple[Array, Array]:
+        odds = np.exp(np.minimum(-x, 700.0))
+        cdf = 1 / (1 + odds)
+        return cdf, odds * cdf
 
     def terms(self, sign: Array, predictor: Array) -> tuple[Array, Array, Array]:
         return log_expit(sign * predictor), sign * expit(-sign * predictor), -np.abs(sign) * self.density(predictor)
