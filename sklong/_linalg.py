@@ -8,6 +8,9 @@ from sklong._arrays import Array, spans
 
 SINGULAR = 1e-6  # a correlation matrix with a smaller eigenvalue is repaired
 REPAIRED = 1e-3  # the least eigenvalue after a repair
+_SMALL_PRODUCTS = bool(
+    {"AVX512_SKX", "X86_V4"} & {*np.show_config("dicts").get("SIMD Extensions", {}).get("found", ())}
+)
 
 
 def inverse_root(matrix: Array, cutoff: float = 1e-13) -> Array:
@@ -36,17 +39,19 @@ def inverses(matrices: Array) -> Array:
     for k in range(len(work)):
         pivot, row = 1 / work[k, k], work[k].copy()
         scaled = row * pivot
-        work -= scaled[:, None] * row
+        for j in range(len(work)):
+            if j != k:
+                work[j] -= scaled[j] * row
         work[k] = work[:, k] = scaled
         work[k, k] = -pivot
-    return np.negative(work.transpose(2, 0, 1), order="C")
+    return np.negative(work, out=work).transpose(2, 0, 1)
 
 
 def cross_products(flat: Array) -> Array:
-    """``flat @ flat.T``. With few rows, small general products are several times faster than a symmetric one."""
+    """``flat @ flat.T``. Under AVX-512, BLAS has a kernel for small general products that beats its symmetric one."""
     size = len(flat)
-    if not 1 < size <= 24:
-        return flat @ flat.T
+    if not (_SMALL_PRODUCTS and 1 < size <= 24):
+        return np.dot(flat, flat.T)
     out, step = np.zeros((size, size)), 2**19 // size**2
     for at in range(0, flat.shape[1], step):
         part = flat[:, at : at + step]

@@ -7,7 +7,7 @@ import numpy as np
 
 from sklong._arrays import Array, run_starts
 
-BLOCK_ROWS = 8192
+BLOCK_ROWS = 16384
 SHARED_PATTERN = 16  # a pattern of waves with this many subjects gets batches of its own
 Size = int | Callable[[int], int]  # the rows in a batch, or a function that gives them from its longest subject's
 

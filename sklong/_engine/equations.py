@@ -51,9 +51,21 @@ class Equations:
         left, right = (part.reshape(-1, len(params)) for part in self.information_factors(block, params))
         return Sums(self.scores(block, params).sum(axis=0), left.T @ right, float(block.weights.sum()))
 
+    def total_score(self, block: Any, params: Array) -> tuple[Array]:
+        """The score of `sums` alone. A model overrides this where it costs far less."""
+        return (self.sums(block, params).score,)
 
-def evaluate(equations: Equations, blocks: Blocks, params: Array, ridge: Array | None = None) -> Scoring:
-    """The equations over all blocks, less the penalty params' ridge params / 2."""
+
+def evaluate(
+    equations: Equations, blocks: Blocks, params: Array, ridge: Array | None = None, known: Scoring | None = None
+) -> Scoring:
+    """The equations over all blocks, less the penalty params' ridge params / 2.
+
+    Given what is `known` of a point nearby, only the score is found anew, if the information is symmetric.
+    """
+    if known is not None and equations.symmetric:
+        (score,) = blocks.total(equations.total_score, params)
+        return replace(known, score=score if ridge is None else score - ridge @ params, objective=None)
     score, information, size, objective = blocks.total(equations.sums, params)
     if ridge is not None:
         score, information, objective = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from sklong._linalg import block_diagonal, inverse, inverse_root
 
 # A direction has run away when its information falls to this share of what it was at the start.
 COLLAPSED = 1e-9
+# An information matrix may serve on while the steps since add up to less than NEARBY, and each shrinks by QUICKLY.
+NEARBY, QUICKLY = 0.03, 0.2
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class OutOfRange(ValueError):
 
 
 Function = Callable[[Array], Scoring | None]  # None stands for OutOfRange
+Shortcut = Callable[[Array, Scoring], Scoring]  # the score at a point, beside the information of one nearby
 Report = Callable[[int, float], None] | None  # takes each iteration's number and step
 
 
@@ -80,6 +84,10 @@ def _attempt(equations: Function, params: Array) -> Scoring | None:
         return None
 
 
+def _beside(shortcut: Any, known: Scoring, params: Array) -> Scoring:
+    return shortcut(params, known)
+
+
 def solve(
     equations: Function,
     start: Array,
@@ -90,12 +98,14 @@ def solve(
     after: Solution | None = None,
     report: Report = None,
     bounded: bool = False,
+    shortcut: Shortcut | None = None,
 ) -> Solution:
     """Find a root of the score by scoring steps with a line search.
 
     Steps are measured by the information, so a linear change of parameters changes nothing. With `separable`,
     directions whose information collapses are frozen and returned as `runaway`. Those frozen in `after` stay so.
-    If the parameter space is `bounded`, even the last and negligible step is checked against it.
+    If the parameter space is `bounded`, even the last and negligible step is checked against it. A `shortcut` serves
+    only on the way: the last step, and the information returned, come from `equations`.
     """
     params, here = start, _attempt(equations, start)
     if here is None:
@@ -106,7 +116,7 @@ def solve(
     axes = free @ inverse_root(free.T @ here.information @ free)
     first_unit, travelled = here.unit, np.zeros(axes.shape[1])
 
-    converged, iteration = False, 0
+    converged, iteration, last_size, drift = False, 0, 1.0, 0.0  # the drift is that since the information was found
     while True:
         values, vectors = np.linalg.eigh(axes.T @ here.information @ axes)
         values = np.maximum(values, 1e-15 * values.max(initial=1.0))
@@ -115,21 +125,31 @@ def solve(
         # After an overshoot the information collapses too, but the step back is enormous.
         collapsed = separable & (values < COLLAPSED) & (np.abs(along) <= radius)
         along[collapsed] = 0.0
+        step = axes @ (vectors @ along)
+        size = np.sqrt(along**2 @ np.maximum(values, 1.0) / max(here.unit, 1e-12 * first_unit, 1e-300))
+        arrived = size <= tol or np.abs(step).max(initial=0.0) <= 1e-14 * np.abs(params).max(initial=0.0)
+        if drift and (arrived or iteration == max_iter):
+            here, drift = _attempt(equations, params) or here, 0.0
+            continue
         if iteration == max_iter:
             break
         iteration += 1
 
-        step = axes @ (vectors @ along)
-        size = np.sqrt(along**2 @ np.maximum(values, 1.0) / max(here.unit, 1e-12 * first_unit, 1e-300))
         if report is not None:
             report(iteration, size)
-        if size <= tol or np.abs(step).max(initial=0.0) <= 1e-14 * np.abs(params).max(initial=0.0):
+        if arrived:
             params, converged = params + step * (not bounded or _attempt(equations, params + step) is not None), True
             break
-        found = _line_search(equations, params, here, step, min(1.0, radius / np.linalg.norm(along)))
+        shrinks = size / last_size  # and the next step is expected to shrink as much
+        quick = shortcut is not None and drift + size < NEARBY and shrinks < QUICKLY and size * shrinks > tol
+        function = partial(_beside, shortcut, here) if quick else equations
+        found = _line_search(function, params, here, step, min(1.0, radius / np.linalg.norm(along)))
+        if found is None and (quick or drift):
+            here, drift, shortcut = _attempt(equations, params) or here, 0.0, None
+            continue
         if found is None:
             break
-        length, here = found
+        (length, here), last_size, drift = found, size, (drift + size) * quick
         params, travelled = params + length * step, travelled + length * (vectors @ along)
 
     runaway = axes @ vectors[:, collapsed] / np.sqrt(values[collapsed])

@@ -23,6 +23,10 @@ class Family:
         """Each row's quasi-likelihood at unit scale, up to a term in y alone."""
         raise NotImplementedError
 
+    def total_quasi_likelihood(self, y: Array, mean: Array) -> float:
+        """Over a block's (position, subject) rows."""
+        return self.quasi_likelihood(y, mean).sum()
+
     def allows(self, mean: Array) -> bool:
         return bool(mean.min() > self.support[0] and mean.max() < self.support[1])
 
@@ -56,6 +60,11 @@ class Bernoulli(Binomial):
 
     def quasi_likelihood(self, y: Array, mean: Array) -> Array:
         return np.log(np.abs(1 - y - mean))
+
+    def total_quasi_likelihood(self, y: Array, mean: Array) -> float:
+        chances = np.abs(1 - y - mean)
+        products = chances.prod(axis=0)  # which spares most of the logarithms, unless one underflows
+        return np.log(products if products.min() > 1e-290 else chances).sum()
 
 
 class Poisson(Family):

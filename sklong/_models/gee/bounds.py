@@ -1,11 +1,13 @@
 """The limits of fitted means, and of the correlations that binary outcomes with those means can have."""
 
 import numpy as np
+from scipy.special import logit
 
 from sklong._arrays import Array
 from sklong._models.gee import equations as eq
 from sklong._models.gee.equations import MarginalBlock
 from sklong._structures.correlation import Correlation, Dense, Exchangeable
+from sklong._structures.links import Logit
 
 
 def beyond_bounds(block: MarginalBlock, model: eq.MeanModel, params: Array, correlation: Correlation) -> tuple[int]:
@@ -15,8 +17,8 @@ def beyond_bounds(block: MarginalBlock, model: eq.MeanModel, params: Array, corr
     """
     if len(block.y) < 2:
         return (0,)
-    mean, _ = model.link.evaluate(eq.predictor(block, params))
-    half = 0.5 * np.log(mean / (1 - mean))
+    eta = eq.predictor(block, params)
+    half = 0.5 * (eta if isinstance(model.link, Logit) else logit(model.link.evaluate(eta)[0]))
     if isinstance(correlation, Exchangeable):
         if correlation.alpha >= 0:
             return (int((correlation.alpha > np.exp(-np.ptp(half, axis=0))).sum()),)

@@ -9,6 +9,7 @@ missed visits too, and the information Σ D'V⁻¹WD is not symmetric. Firth's (
 the logit, where h = diag(D B D'V⁻¹W) and B is the inverse information.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -89,10 +90,15 @@ class GEE(Equations):
             return self.correlation
         return self.correlation.given(self.model.link.evaluate(predictor(block, params))[0], block.wave)
 
-    def scores(self, block: MarginalBlock, params: Array) -> Array:
+    def _by_predictor(self, block: MarginalBlock, params: Array) -> Array:
         residual, slope = pearson(block, self.model, params)
-        solved = self.working(block, params).solve(residual, block.wave, block.time)
-        return np.einsum("pmn,mn->pn", block.x, slope * solved).T
+        return slope * self.working(block, params).solve(residual, block.wave, block.time)
+
+    def total_score(self, block: MarginalBlock, params: Array) -> tuple[Array]:
+        return (np.dot(block.x.reshape(len(params), block.y.size), self._by_predictor(block, params).ravel()),)
+
+    def scores(self, block: MarginalBlock, params: Array) -> Array:
+        return np.einsum("pmn,mn->pn", block.x, self._by_predictor(block, params)).T
 
     def information_factors(self, block: MarginalBlock, params: Array) -> tuple[Array, Array]:
         z = block.x * pearson(block, self.model, params)[1]
@@ -112,11 +118,12 @@ class GLM(GEE):
         mean, residual, slope = standardise(block, self.model, params)
         z = stacked(block, residual, slope)
         gram = cross_products((z if block.ipw is None else z * np.sqrt(block.ipw)).reshape(len(z), -1))
-        terms = self.model.family.quasi_likelihood(block.y, mean)
-        for factor in (block.trials, block.weight, block.ipw):
-            if factor is not None:
-                terms = terms * factor
-        return Sums(gram[:-1, -1], gram[:-1, :-1], gram[-1, -1], terms.sum())
+        factors = [factor for factor in (block.trials, block.weight, block.ipw) if factor is not None]
+        if factors:
+            total = math.prod(factors, start=self.model.family.quasi_likelihood(block.y, mean)).sum()
+        else:
+            total = self.model.family.total_quasi_likelihood(block.y, mean)
+        return Sums(gram[:-1, -1], gram[:-1, :-1], gram[-1, -1], total)
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from sklong._engine.basis import Basis, bases_over
 from sklong._engine.batching import slices
 from sklong._engine.blocks import Blocks, LocalBlocks
 from sklong._engine.equations import evaluate
-from sklong._engine.solver import Function, OutOfRange, Report, Scoring, Solution, solve
+from sklong._engine.solver import Function, OutOfRange, Report, Scoring, Shortcut, Solution, solve
 from sklong._models.gee.equations import GEE, GLM, MarginalBlock, MeanModel, general_equations, pearson
 from sklong._structures.correlation import Correlation
 from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator
 from sklong._structures.families import FAMILIES, NegativeBinomial
 from sklong._structures.links import LINKS
 
-START_TOL = 1e-3  # for the independence fit that a correlated one starts from
+START_TOL = 1e-2  # for the independence fit that a correlated one starts from
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,9 @@ def fit_marginal(
     model, ridge, estimator = problem.model, weight * basis.ridge, problem.estimator
     start = (_null_predictor(model, y_total / y_weight) * x_total - x_offset) / weight if near is None else near.params
 
-    def at(correlation: Correlation, params: Array) -> Scoring:
+    def at(correlation: Correlation, params: Array, known: Scoring | None = None) -> Scoring:
         if not problem.firth:
-            return evaluate(problem.equations(blocks, model, correlation, params), blocks, params, ridge)
+            return evaluate(problem.equations(blocks, model, correlation, params), blocks, params, ridge, known)
         equations = general_equations(blocks, model, correlation, params)
         bread = np.linalg.pinv(blocks.total(equations.sums, params)[1] + ridge)
         return evaluate(replace(equations, firth_bread=bread), blocks, params, ridge)
@@ -96,7 +96,9 @@ def fit_marginal(
         here = at(Correlation(), params) if problem.firth else evaluate(GLM(model), blocks, params, ridge)
         return replace(here, detail=(CorrelationEstimate(Correlation()), here.unit))
 
-    def run(equations: Function, params: Array, final: bool, after: Solution | None) -> Solution:
+    def run(
+        equations: Function, params: Array, final: bool, after: Solution | None, shortcut: Shortcut | None = None
+    ) -> Solution:
         return solve(
             equations,
             params,
@@ -106,6 +108,7 @@ def fit_marginal(
             after=after,
             report=report if final else None,
             bounded=not model.link.stays_within(model.family.support),
+            shortcut=None if problem.firth or problem.general else shortcut,
         )
 
     solution, faults = None if near is None else near.solution, []
@@ -125,7 +128,7 @@ def fit_marginal(
     if estimator is not None:
         counts = estimator.prepare(blocks)
 
-        def correlated(params: Array) -> Scoring:
+        def correlated(params: Array, known: Scoring | None = None) -> Scoring:
             chi2, *sums = blocks.total(_residual_sums, model, params, estimator, counts)
             if not np.isfinite(chi2):
                 raise OutOfRange
@@ -135,10 +138,10 @@ def fit_marginal(
             else:
                 estimate = estimator.estimate(tuple(sums), counts, 1.0 if problem.firth else chi2 / divisor, lost)
             faults.append(estimate.fault)
-            here = at(estimate.correlation, params)
+            here = at(estimate.correlation, params, known)
             return replace(here, unit=chi2, detail=(estimate, here.unit))
 
-        solution = run(correlated, solution.params, True, solution)
+        solution = run(correlated, solution.params, True, solution, correlated)
         if estimator.resume(counts) and not correlated(solution.params).detail[0].fallback:
             again = run(correlated, solution.params, True, solution)
             if again.converged and not again.scoring.detail[0].fallback:

@@ -14,10 +14,8 @@ from sklong._linalg import block_diagonal
 from sklong._models.ordinal.equations import Independence, MeanModel, OrdinalBlock, OrdinalGEE, WeightedGEE
 from sklong._models.ordinal.moments import estimate_association
 from sklong._models.ordinal.odds_ratio import LocalOddsRatio
+from sklong._models.ordinal.padding import KEPT_CELLS
 from sklong._models.ordinal.serial import Structure, WorkingCorrelation
-
-KEPT_CELLS = 2**25  # a step's whitening is kept between its two passes if rows × components² is at most this
-NEARBY = 0.03  # the information is reused while no working parameter has moved further
 
 
 @dataclass(frozen=True)
@@ -78,17 +76,14 @@ def fit_ordinal(
         return structure.estimate(blocks.total(_residual_sums, equations, params), pairs)
 
     def run(held: WorkingCorrelation | None) -> OrdinalFit:
-        whole: list[tuple[Array, Scoring]] = []  # the last point at which the information was found
-
-        def at(params: Array) -> Scoring:
+        def at(params: Array, known: Scoring | None = None) -> Scoring:
             model.check(params)
             here = replace(equations, correlation=held or moments(params))
-            if whole and (quick := _with_known_information(here, blocks, params, *whole[0], ridge, tol)):
-                return quick
-            whole[:] = [(params, replace(evaluate(here, blocks, params, ridge), detail=here))]
-            return whole[0][1]
+            return replace(evaluate(here, blocks, params, ridge, known), detail=here)
 
-        found = solve(at, first.params, max_iter=limit, tol=tol, separable=True, after=first, report=report)
+        found = solve(
+            at, first.params, max_iter=limit, tol=tol, separable=True, after=first, report=report, shortcut=at
+        )
         return OrdinalFit(found.scoring.detail, ordered(found), first, held is not None)
 
     if structure is not None and structure.fixed:
@@ -98,22 +93,6 @@ def fit_ordinal(
         if structure is None or (fit.solution.converged and fit.solution.free.shape == first.free.shape):
             return fit
     return run(moments(first.params))
-
-
-def _with_known_information(
-    equations: OrdinalGEE, blocks: Blocks, params: Array, before: Array, known: Scoring, ridge: Array | None, tol: float
-) -> Scoring | None:
-    """The score beside the information at a point nearby. None for the last step, whose information is reported."""
-
-    def length(step: Array) -> float:
-        return np.sqrt(max(step @ known.information @ step, 0.0) / known.unit)
-
-    if not equations.symmetric or np.abs(params - before).max() > NEARBY:
-        return None
-    score = blocks.total(equations.total_score, params)[0] - (0.0 if ridge is None else ridge @ params)
-    if not np.isfinite(score).all() or length(np.linalg.lstsq(known.information, score, rcond=1e-13)[0]) < 2 * tol:
-        return None
-    return replace(known, score=score, detail=equations)
 
 
 def _ridge(blocks: Blocks, model: MeanModel) -> Array | None:

@@ -1,6 +1,5 @@
 """Marginal and conditional probabilities from a fitted state."""
 
-from collections.abc import Iterator
 from typing import Any, TypedDict
 
 import numpy as np
@@ -14,7 +13,7 @@ from sklong._models.ordinal.association import Association
 from sklong._models.ordinal.equations import OrdinalBlock, OrdinalGEE
 from sklong._models.ordinal.labels import unpack
 from sklong._models.ordinal.margins import MULTINOMIAL, Margin, probabilities
-from sklong._models.ordinal.padding import CELLS
+from sklong._models.ordinal.padding import CELLS, KEPT_CELLS
 from sklong._models.ordinal.preparing import MAX_WIDTH, association_matrix, check_width, codes, cuts
 from sklong._models.ordinal.whitening import Whitening
 
@@ -87,12 +86,15 @@ def conditional(state: State, history: History | None, panel: Panel, params: Arr
         own = forecast.extended(own, d, int(panel.wave.max()) + 1)
     etas, y, z = predictors(panel, link, params), codes(panel), association_matrix(panel)
 
-    def whitenings(outcomes: Array) -> Iterator[tuple[slice, Whitening]]:
-        for rows in slices(len(panel), min(CELLS // d**2, BLOCK_ROWS // 2)):
-            margins = [Margin(link, eta[:, rows]) for eta in etas]
-            yield rows, Whitening(margins, outcomes[:, rows], state["association"], z[rows])
+    def whitening(rows: slice, outcomes: Array) -> Whitening:
+        return Whitening([Margin(link, eta[:, rows]) for eta in etas], outcomes, state["association"], z[rows])
 
-    line = timeline(history, panel, np.vstack([remembered(state, white) for _, white in whitenings(y)]))
+    values, parts, complete = [], list(slices(len(panel), min(CELLS // d**2, BLOCK_ROWS // 4))), {}
+    for rows in parts:
+        values.append(remembered(state, white := whitening(rows, y[:, rows])))
+        if rows.stop * d**2 <= KEPT_CELLS and white.seen.all():
+            complete[rows.start] = white
+    line = timeline(history, panel, np.vstack(values))
     # Rows at one visit share the forecast of the first of them, and so do not see each other.
     if corr == "pooled":
         shifts = forecast.pooled_forecast(own, line.values, line.starts)[line.leading, None]
@@ -103,7 +105,8 @@ def conditional(state: State, history: History | None, panel: Panel, params: Arr
         else:
             shifts = forecast.blockwise_forecast(corr, own, line.values, line.starts, line.wave)[line.leading]
     # A row is forecast as if complete, so that not even which of its own cells are empty plays a part.
-    for rows, white in whitenings(np.zeros_like(y)):
+    for rows in parts:
+        white = complete.pop(rows.start, None) or whitening(rows, np.zeros_like(y[:, rows]))
         shift = shifts[rows].T * (forecast.new_loading(white, own) if corr == "pooled" else 1.0)
         moved = shift.any(axis=0)
         for proba, change in zip(out, white.changes(shift), strict=True):

@@ -11,9 +11,11 @@ MAX_GAP = 10_000  # waves
 
 def _advance(probability: Array, leave: Array, n_steps: Array) -> Array:
     """P(state 1) after `n_steps` under `leave`, the (rows, response, state) probabilities of leaving."""
-    total = leave.sum(axis=2)
+    if not n_steps.any():
+        return probability
+    total = leave[:, :, 0] + leave[:, :, 1]
     settled = leave[:, :, 0] / np.maximum(total, 1e-300)
-    memory = (1 - total) ** n_steps[:, None]
+    memory = 1 - total if (n_steps == 1).all() else (1 - total) ** n_steps[:, None]
     return memory * probability + (1 - memory) * settled
 
 

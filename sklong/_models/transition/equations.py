@@ -28,8 +28,9 @@ from sklong._engine.equations import Equations, Sums
 from sklong._engine.layout import Layout
 from sklong._linalg import REPAIRED, inverses, positive_definite
 from sklong._models.transition.multinomial import Regression
-from sklong._models.transition.odds_ratios import Conditional, both_move
+from sklong._models.transition.odds_ratios import Conditional, both_move, odds_ratio
 from sklong._structures.links import LINKS
+from sklong._structures.odds_ratios import joint_probability
 
 TRANSITION, ASSOCIATION, BASELINE = "transition", "association", "baseline"
 Key = tuple[Any, ...]  # of the layout: (TRANSITION, j, history), (ASSOCIATION, j, j') or (BASELINE, j)
@@ -58,6 +59,18 @@ class TransitionBlock(Block):
     def of(self, part: str) -> list[tuple[Key, Regression]]:
         return [(key, regression) for key, regression in self.regressions.items() if key[0] == part]
 
+    def joint(self, key: Key, a: Array, b: Array, params: Array) -> Array:
+        """(2.10) for a pair whose moves have the probabilities a and b."""
+        z, held = self.associations[key]
+        if len(self.z):
+            return both_move(a, b, params @ z + held)
+        if key not in self.memo:  # without covariates, one step can stand for all in its cell
+            self.memo[key] = np.zeros(self.cells[key].max(initial=-1) + 1, dtype=np.intp)
+            self.memo[key][self.cells[key]] = np.arange(len(a))
+        at = self.memo[key]
+        ratios = odds_ratio(params @ z[:, at] + held.take(at, mode="clip"))
+        return joint_probability(a, b, ratios.take(self.cells[key]))
+
 
 class _Steps:
     """A block's steps at one value of the parameters. Arrays are (response, step)."""
@@ -70,21 +83,22 @@ class _Steps:
             eta[key[1]][regression.at] = params[layout[key]] @ regression.x
         self.mean, self.variance = LINKS["logit"].evaluate(eta)  # (2.17)
         self.spread = np.sqrt(self.variance)
+        self.precision = self.seen / self.spread
         self.joint = {
-            key: both_move(self.mean[key[1]], self.mean[key[2]], params[layout[key]] @ z + held)
-            for key, (z, held) in block.associations.items()
+            key: block.joint(key, self.mean[key[1]], self.mean[key[2]], params[layout[key]])
+            for key in block.associations
         }
 
     def correlation(self) -> tuple[Array, int]:
         """(2.20) as correlations, (step, response, response), and how many were not positive definite."""
-        n, mean, spread = len(self.mean), self.mean, self.spread
+        n, mean, precision = len(self.mean), self.mean, self.precision
         out = np.ones((n, n, len(self.weight)))
         for (_, j, k), joint in self.joint.items():
-            out[j, k] = out[k, j] = (
-                (self.seen[j] & self.seen[k]) * (joint - mean[j] * mean[k]) / (spread[j] * spread[k])
-            )
+            out[j, k] = out[k, j] = (joint - mean[j] * mean[k]) * precision[j] * precision[k]
         doubtful = np.flatnonzero(np.abs(out).sum(axis=0).max(axis=0) > 2 - REPAIRED)  # Gershgorin clears the rest
         out = out.transpose(2, 0, 1)
+        if not len(doubtful):
+            return out, 0
         least = np.linalg.eigvalsh(out[doubtful])[:, 0]
         singular = doubtful[least < REPAIRED]
         out[singular] = positive_definite(out[singular], REPAIRED)
@@ -94,15 +108,19 @@ class _Steps:
         """V⁻¹(N − π) and V⁻¹, (response, response, step), each times the weight and the slopes π(1 − π)."""
         precision = np.ascontiguousarray(inverses(self.correlation()[0]).transpose(1, 2, 0))
         precision *= (self.weight * self.spread)[:, None]
-        residual = np.einsum("jkn,kn->jn", precision, self.seen * (self.block.moved - self.mean) / self.spread)
+        residual = np.einsum("jkn,kn->jn", precision, (self.block.moved - self.mean) * self.precision)
         precision *= self.spread
         return residual, precision
 
+    def given(self, key: Key) -> Conditional:
+        """A pair's ξ."""
+        return Conditional(self.mean[key[1]], self.mean[key[2]], self.joint[key], self.block.moved[key[2]])
+
     def pairs(self) -> Iterator[tuple[Key, Array, Conditional]]:
         """Each pair's columns of (2.25), which are C'S⁻¹ times the weight, and its ξ."""
-        for key, joint in self.joint.items():
-            given = Conditional(self.mean[key[1]], self.mean[key[2]], joint, self.block.moved[key[2]])
-            yield key, self.block.associations[key][0] * (self.weight * given.by_association), given
+        for key, (z, _) in self.block.associations.items():
+            given = self.given(key)
+            yield key, z * (self.weight * given.by_association), given
 
     def slopes(self, key: Key, given: Conditional) -> Iterator[tuple[Key, Array, Array]]:
         """∂ξ/∂β: for each regression of the pair's responses, its steps and the derivative there."""
@@ -165,6 +183,12 @@ class AlternatingLogistic(ByRows):
             score[at[key]] = x @ (block.weights[rows] * (y - mean))
             information[at[key], at[key]] = (x * (block.weights[rows] * variance)) @ x.T
         return Sums(score, information, float(here.seen.sum(axis=0) @ here.weight))
+
+    def total_score(self, block: TransitionBlock, params: Array) -> tuple[Array]:
+        score = np.zeros(len(params))
+        for key, _, x, values in self._factors(block, params):
+            score[self.layout[key]] = np.dot(x, values)
+        return (score,)
 
     def firth(self, block: TransitionBlock, params: Array, bread: Array) -> tuple[Array, Array]:
         """X'[h (½ − π)], with h = diag(D B D'V⁻¹), and the information of h more outcomes of each move."""
@@ -230,15 +254,20 @@ class AlternatingLogistic(ByRows):
             out[block.owner[rows]] += ((directions[:, at[key]] @ x) ** 2 * block.weights[rows] * variance).T
         return out
 
-    def _contributions(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Array, Array]]:
+    def _factors(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Array, Array, Array]]:
+        """For each part of the layout: its rows, their covariates, and what multiplies those in the score."""
         here = _Steps(block, self.layout, params)
         residual = here.weighted()[0]
         for key, (steps, rows, x, _) in block.of(TRANSITION):
-            yield key, rows, x * residual[key[1]][steps]
-        for key, columns, given in here.pairs():
-            yield key, block.steps, columns * (block.moved[key[1]] - given.mean)
+            yield key, rows, x, residual[key[1]][steps]
+        for key, (z, _) in block.associations.items():
+            given = here.given(key)
+            yield key, block.steps, z, here.weight * given.by_association * (block.moved[key[1]] - given.mean)
         for key, (_, rows, x, y), mean, _ in self._first_wave(block, params):
-            yield key, rows, x * (block.weights[rows] * (y - mean))
+            yield key, rows, x, block.weights[rows] * (y - mean)
+
+    def _contributions(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Array, Array]]:
+        return ((key, rows, x * values) for key, rows, x, values in self._factors(block, params))
 
     def _first_wave(self, block: TransitionBlock, params: Array) -> Iterator[tuple[Key, Regression, Array, Array]]:
         for key, regression in block.of(BASELINE):

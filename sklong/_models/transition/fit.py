@@ -20,7 +20,7 @@ from sklong._models.transition.plan import Plan
 from sklong._models.transition.separate import fit_alone
 from sklong._models.transition.stacked import Associations, TwoStages, with_leaving
 
-START_TOL = 1e-3  # for the separate fits that the joint one starts from
+START_TOL = 1e-2  # for the separate fits that the joint one starts from
 RUNAWAY = 8.0  # in a fit that has not settled, a larger log odds ratio is taken to be infinite
 
 
@@ -46,7 +46,7 @@ def fit_transitions(
             start = join([*starts, unsolved(np.zeros(layout.size - len(ridge)))])
             ridge = np.pad(ridge, (0, layout.size - len(ridge)))
             return layout, penalised_root(
-                AlternatingLogistic(layout), blocks, start.params, ridge, settings, start, report
+                AlternatingLogistic(layout), blocks, start.params, ridge, settings, start, report, quick_score=True
             )
 
         pairs, solution = _with_finite_ratios(blocks, plan, labels, jointly)

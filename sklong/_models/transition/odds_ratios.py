@@ -6,9 +6,13 @@ from sklong._arrays import Array
 from sklong._structures.odds_ratios import joint_probability
 
 
+def odds_ratio(logarithm: Array) -> Array:
+    return np.exp(np.clip(logarithm, -40, 40))
+
+
 def both_move(a: Array, b: Array, log_odds_ratio: Array) -> Array:
     """(2.10): the probability of two events with probabilities a and b and this odds ratio."""
-    return joint_probability(a, b, np.exp(np.clip(log_odds_ratio, -40, 40)))
+    return joint_probability(a, b, odds_ratio(log_odds_ratio))
 
 
 class Conditional:

@@ -28,18 +28,20 @@ def penalised_root(
     settings: Settings,
     after: Solution | None = None,
     report: Report = None,
+    quick_score: bool = False,
 ) -> Solution:
     """``equations.firth(block, params, bread)`` gives a block's share of the penalty's score and of its curvature."""
 
-    def at(params: Array) -> Scoring:
-        here = evaluate(equations, blocks, params, ridge)
+    def at(params: Array, known: Scoring | None = None) -> Scoring:
+        here = evaluate(equations, blocks, params, ridge, known)
         if not settings.firth:
             return here
         score, curvature = blocks.total(equations.firth, params, inverse(here.information))
         objective = None if here.objective is None else here.objective + np.linalg.slogdet(here.information)[1] / 2
         return Scoring(here.score + score, here.information + curvature, here.unit, objective, here.information)
 
-    found = solve(at, start, max_iter=settings.max_iter, tol=settings.tol, separable=True, after=after, report=report)
+    shortcut, max_iter, tol = at if quick_score and not settings.firth else None, settings.max_iter, settings.tol
+    found = solve(at, start, max_iter=max_iter, tol=tol, separable=True, after=after, report=report, shortcut=shortcut)
     if not settings.firth:
         return found
     return replace(found, scoring=replace(found.scoring, information=found.scoring.detail, detail=None))

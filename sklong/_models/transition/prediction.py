@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from sklong._arrays import Array, run_starts, spans
 from sklong._data.history import History, timeline
@@ -15,6 +15,7 @@ from sklong._data.panel import Panel, Schema, coding_name
 from sklong._models.transition.chain import run_chain, run_histories
 from sklong._models.transition.histories import Chain, binary_chain, first_code, history_codes
 from sklong._models.transition.plan import is_joint, terms_by_response
+from sklong._structures.links import LINKS
 
 FLOOR = 0.001
 _CELLS = 2**21  # the most transition probabilities held at once
@@ -22,6 +23,8 @@ _CELLS = 2**21  # the most transition probabilities held at once
 
 def bounded(proba: Array, floor: float) -> Array:
     """Probabilities of at least `floor`, at the cost of each row's greatest."""
+    if not (proba < floor).any():
+        return proba
     raised = np.maximum(proba, floor)
     raised[np.arange(len(proba)), proba.argmax(axis=1)] -= (raised - proba).sum(axis=1)
     return raised
@@ -39,11 +42,11 @@ class Response:
         return len(self.chain["wide"])
 
     def first_states(self, panel: Panel) -> Array:
-        eta = np.full((len(panel), self.n_states), -np.inf)
-        eta[:, self.chain["entry"][0]] = 0
+        eta = np.full((self.n_states, len(panel)), -np.inf)
+        eta[self.chain["entry"][0]] = 0
         for state, vector in zip(self.chain["entry"][1:], self.entry, strict=True):
-            eta[:, state] = panel.predictor(vector, self.coding)
-        return softmax(eta, axis=1)
+            eta[state] = panel.predictor(vector, self.coding)
+        return softmax(eta, axis=0).T
 
     def next_states(self, x: Array, histories: slice = slice(None)) -> Array:
         """(row, history, next state), from (row, term) covariates."""
@@ -104,7 +107,7 @@ class Predictor:
     def _leaving(self, panel: Panel) -> Array:
         """(row, response, state)"""
         flat = [panel.predictor(vector, each.coding) for each in self.responses for vector in each.moves]
-        return expit(np.column_stack(flat)).reshape(len(panel), -1, 2)
+        return LINKS["logit"].mean(np.column_stack(flat)).reshape(len(panel), -1, 2)
 
     def _codings(self) -> dict[str, slice]:
         """Where each coding's terms lie in `kept`, after the outcomes."""

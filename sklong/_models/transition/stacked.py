@@ -15,7 +15,7 @@ from sklong._engine.equations import Equations, Sums
 from sklong._engine.layout import Layout
 from sklong._models.transition.equations import TRANSITION, ByRows, Key, TransitionBlock, by_association
 from sklong._models.transition.multinomial import Regression, indicators, probabilities
-from sklong._models.transition.odds_ratios import Conditional, both_move
+from sklong._models.transition.odds_ratios import Conditional
 
 
 def _regressions(
@@ -39,9 +39,9 @@ def with_leaving(block: TransitionBlock, layout: Layout, params: Array) -> Trans
 
 def _pairs(block: TransitionBlock, layout: Layout, params: Array) -> Iterator[tuple[Key, Array, Conditional]]:
     """Each pair's columns of (2.25), which are C'S⁻¹ times the weight, and its ξ."""
-    for key, (z, held) in block.associations.items():
+    for key, (z, _) in block.associations.items():
         a, b = block.leaving[key[1]], block.leaving[key[2]]
-        given = Conditional(a, b, both_move(a, b, params[layout[key]] @ z + held), block.moved[key[2]])
+        given = Conditional(a, b, block.joint(key, a, b, params[layout[key]]), block.moved[key[2]])
         yield key, z * (block.weights[block.steps] * given.by_association), given
 
 
