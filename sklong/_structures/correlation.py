@@ -10,7 +10,7 @@ import numpy as np
 
 from sklong._arrays import Array
 from sklong._engine.batching import BLOCK_ROWS, rectangles, shared
-from sklong._linalg import cross_products, solve_lower
+from sklong._linalg import cross_products, inverses, solve_lower
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,39 @@ class Dense(Correlation):
             return np.linalg.inv(factor[0]) @ z
         return np.ascontiguousarray(solve_lower(factor, z.T).T)
 
+    def _completed(self, z: Array, wave: Array) -> tuple[Array, Array] | None:
+        """z at all waves, with its best linear prediction at the missed ones, and a W that whitens all waves.
+
+        W'W times that is R⁻¹z at the waves seen and 0 elsewhere, and only a block as large as the missed waves is
+        inverted for each subject. None where that would be slower, or less precise.
+        """
+        size, (length, count) = len(self.values), wave.shape
+        if count < 16 or wave.size < 400 or length < 0.7 * size:
+            return None
+        values, vectors = np.linalg.eigh(self.values)
+        if values[0] < 1e-4 * values[-1]:
+            return None
+        whitener, subject = (vectors / np.sqrt(values)).T, np.arange(count)
+        precision, source = whitener.T @ whitener, np.full((size, count), -1)
+        source[wave, subject] = np.arange(wave.size).reshape(wave.shape)
+        missed = np.nonzero(source.T < 0)[1].reshape(count, size - length).T.copy()
+        cells, full = missed * count + subject, z.reshape(-1, wave.size).take(source, axis=1)
+        flat = full.reshape(len(full), -1)
+        flat[:, cells] = 0.0
+        blocks = inverses(precision.take(missed[:, None] * size + missed).transpose(2, 0, 1))
+        flat[:, cells] = -(blocks @ (precision @ full).reshape(flat.shape).take(cells, axis=1).T).T
+        return full, whitener
+
+    def gram(self, z: Array, wave: Array, time: Array | None) -> Array:
+        if (found := self._completed(z, wave)) is None:
+            return super().gram(z, wave, time)
+        full, whitener = found
+        return cross_products((whitener @ full).reshape(len(z), -1))
+
     def solve(self, values: Array, wave: Array, time: Array | None) -> Array:
+        if (found := self._completed(values, wave)) is not None:
+            full, whitener = found
+            return (whitener.T @ whitener @ full)[:, wave, np.arange(wave.shape[1])].reshape(values.shape)
         matrices = self._submatrices(wave)
         if len(matrices) == 1:
             return np.linalg.inv(matrices[0]) @ values

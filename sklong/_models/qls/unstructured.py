@@ -1,6 +1,5 @@
-"""Both stages for an unstructured correlation: Whittle's factorisation, and its extension to missed waves."""
+"""Both stages for an unstructured correlation: Whittle's factorisation, or with missed waves those of `unbalanced`."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from sklong._arrays import Array
 from sklong._engine.blocks import Blocks
 from sklong._linalg import SINGULAR, inverse_root, to_correlation
+from sklong._models.qls.unbalanced import Sample, stage_one, stage_two
 from sklong._structures.correlation import Dense
 from sklong._structures.estimation import CorrelationEstimate, CorrelationEstimator, WaveBlock
 from sklong._structures.moments import by_wave
@@ -48,73 +48,6 @@ def balanced_stages(products: Array) -> Array | None:
 
 def _unit_diagonal(matrix: Array) -> Array:
     return np.triu(matrix, 1) + np.triu(matrix, 1).T + np.eye(len(matrix))
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Residual vectors with zeros at missed waves. A few vectors may stand for many subjects with the same waves."""
-
-    residual: Array  # (vectors, waves)
-    seen: Array
-    weight: Array  # (vectors,)
-
-    def inverses(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
-        """In chunks, the inverse of each vector's part of `matrix`, with zeros at missed waves."""
-        step = max(2**19 // matrix.size, 1)
-        for at in range(0, len(self.weight), step):
-            seen = self.seen[at : at + step]
-            both = seen[:, :, None] & seen[:, None, :]
-            yield slice(at, at + step), np.linalg.inv(np.where(both, matrix, np.eye(len(matrix)))) * both
-
-
-def _by_pair(tensor: Array, size: int) -> Array:
-    """From Σ A[s, k] B[t, l], the matrix of Σ tr(A E B F) over the symmetric unit matrices E and F of two pairs."""
-    tensor, (s, t) = tensor.reshape((size,) * 4), np.triu_indices(size, 1)
-    rows = tensor[s, :, t] + tensor[t, :, s]
-    return rows[:, s, t] + rows[:, t, s]
-
-
-def _from_pairs(values: Array, size: int) -> Array:
-    out = np.zeros((size, size))
-    out[np.triu_indices(size, 1)] = values
-    return out + out.T
-
-
-def _solve(matrix: Array, values: Array) -> Array:
-    root = inverse_root(matrix, 1e-15)
-    return root @ (root.T @ values)
-
-
-def unbalanced_stage_one(sample: Sample, start: Array) -> Array | None:
-    """Newton's method on Σ e'R⁻¹e, which is convex in R. None if the minimum is on the edge of the valid matrices."""
-    size, matrix = len(start), start
-    for _ in range(40):
-        products, curvature = np.zeros((size, size)), np.zeros((size**2, size**2))
-        for rows, inverse in sample.inverses(matrix):
-            solved = np.einsum("nst,nt->ns", inverse, sample.residual[rows])
-            products += solved.T @ solved
-            curvature += inverse.reshape(-1, size**2).T @ (solved[:, :, None] * solved[:, None, :]).reshape(-1, size**2)
-        step = _from_pairs(_solve(_by_pair(curvature, size), products[np.triu_indices(size, 1)]), size)
-        root = inverse_root(matrix)
-        relative = np.abs(np.linalg.eigvalsh(root.T @ step @ root)).max()
-        # Within a third of R, in R's own metric, the quadratic model is close enough that the step descends.
-        matrix = matrix + step / max(1.0, 3 * relative)
-        if np.linalg.eigvalsh(matrix)[0] < np.sqrt(SINGULAR):
-            break
-        if relative < 1e-6:
-            return matrix
-    return None
-
-
-def unbalanced_stage_two(sample: Sample, first: Array) -> Array:
-    """The matrix under which the off-diagonal of Σ R⁻¹ e e' R⁻¹ has mean zero at stage one's R."""
-    size = len(first)
-    tensor = np.zeros((size**2, size**2))
-    for rows, inverse in sample.inverses(first):
-        flat = inverse.reshape(-1, size**2) * np.sqrt(sample.weight[rows, None])
-        tensor += flat.T @ flat
-    squares = np.einsum("sktk->st", tensor.reshape((size,) * 4))[np.triu_indices(size, 1)]
-    return np.eye(size) + _from_pairs(_solve(_by_pair(tensor, size), -2 * squares), size)
 
 
 def own_correlation(products: Array, squares: Array) -> Array:
@@ -179,8 +112,8 @@ class UnstructuredQLS(CorrelationEstimator):
         extra = np.sqrt(share * scale) * np.eye(size), np.ones((size, size), dtype=bool), np.full(size, share / size)
         sample = Sample(*(np.concatenate([*parts, more]) for parts, more in zip(sums[1:], extra, strict=True)))
         start = to_correlation(_root(own + 1e-3 * np.eye(size))) if counts.first is None else counts.first
-        first = counts.first = unbalanced_stage_one(sample, start)
-        return None if first is None else unbalanced_stage_two(sample, first)
+        first = counts.first = stage_one(sample, start)
+        return None if first is None else stage_two(sample, first)
 
     def estimate(self, sums: tuple[Any, ...], counts: Any, scale: float, lost: int) -> CorrelationEstimate:
         squares = np.diag(sums[0])[:, None] if counts.balanced else np.vstack(sums[1]).T ** 2 @ np.vstack(sums[2])
