@@ -1,13 +1,18 @@
 """The law of an outcome given its linear predictor η, under the canonical link."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from sklong._arrays import Array
+from sklong._engine.batching import slices
+from sklong._models.mixed.nodes import factors, grid, reach
 
 _LARGEST = 150.0  # of an exponent, which keeps sums and products finite
+_TOGETHER = 8  # rows whose probabilities are multiplied before a logarithm is taken
+_TABLE = 2**21  # the most cells in a table of `factors`
 
 
 class Outcome:
@@ -34,6 +39,15 @@ class Outcome:
     def shifted(self, y: Array, eta: Array, shift: Array) -> tuple[Array, Array]:
         """At η + `shift`, which has a first axis of nodes: the gain in log-likelihood, and the residual."""
         raise NotImplementedError
+
+    def on_grid(
+        self, y: Array, eta: Array, slopes: Array, n_nodes: int, size: int
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """`shifted` by b's for about `size` nodes s at a time: which they are, each subject's gain, the residuals."""
+        nodes = grid(n_nodes, len(slopes))[0]
+        for at in slices(len(nodes), size):
+            gain, residual = self.shifted(y, eta, np.einsum("jtn,kj->ktn", slopes, nodes[at]))
+            yield at, gain.sum(axis=1), residual
 
     def variance(self, y: Array, residual: Array) -> Array:
         raise NotImplementedError
@@ -65,6 +79,27 @@ class Logistic(Outcome):
         odds /= total
         odds *= -sign
         return np.subtract(-self.loglik(y, eta), np.log(total, out=total), out=total), odds
+
+    def on_grid(
+        self, y: Array, eta: Array, slopes: Array, n_nodes: int, size: int
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        sign, far = 1 - 2 * y, reach(slopes, n_nodes)
+        held = n_nodes ** max(len(slopes) - 1, 1) * y.size
+        if held > _TABLE or not (np.maximum(sign * eta, 0.0) + far).max() < 700 / _TOGETHER:
+            yield from super().on_grid(y, eta, slopes, n_nodes, size)
+            return
+        first, rest = factors(sign * eta, sign * slopes, n_nodes)
+        before, width = self.loglik(y, eta).sum(axis=0), -(-len(y) // _TOGETHER)
+        for at in slices(len(rest), size // n_nodes):
+            odds = (first * rest[at, None]).reshape(-1, *y.shape)
+            total = odds + 1
+            product = total[:, :width].copy()
+            for begin in range(width, len(y), width):
+                product[:, : len(y) - begin] *= total[:, begin : begin + width]
+            gain = -before - np.log(product, out=product).sum(axis=1)
+            odds /= total
+            odds *= -sign
+            yield slice(at.start * n_nodes, at.stop * n_nodes), gain, odds
 
     def variance(self, y: Array, residual: Array) -> Array:
         return np.abs(residual) - residual**2

@@ -7,7 +7,8 @@ from sklong._engine.batching import slices
 from sklong._models.mixed.blocks import MixedBlock
 from sklong._models.mixed.cholesky import solved, triangle
 from sklong._models.mixed.families import Outcome
-from sklong._models.mixed.integration import CELLS, Mode, at_nodes, grid
+from sklong._models.mixed.integration import CELLS, Mode, at_nodes
+from sklong._models.mixed.nodes import grid
 
 
 def _products(left: Array, right: Array) -> Array:
@@ -58,7 +59,7 @@ def of_posterior(outcome: Outcome, block: MixedBlock, a: Array, mode: Mode, n_no
     information = np.zeros((len(block.x) + len(rows),) * 2)
     for at in slices(len(block.subjects), 2 * CELLS // (len(nodes) * len(block.y))):
         x, z, y, here = block.x[..., at], block.z[rows, :, at], block.y[:, at], mode.of(at)
-        gain, residual = at_nodes(outcome, y, a[..., at], here, nodes)
+        ((_, gain, residual),) = at_nodes(outcome, y, a[..., at], here, n_nodes, len(nodes))
         mass = np.exp(gain + log_weights[:, None])
         mass /= np.maximum(mass.sum(axis=0), 1e-300)
         u = (here.u[:, None] + np.einsum("ijn,kj->ikn", here.root, nodes))[columns]

@@ -9,29 +9,20 @@ One node gives Laplace's approximation. The derivatives allow for the nodes' mov
 the approximation itself, however few the nodes. Arrays end in the subjects' axis.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.batching import slices
-from sklong._models.mixed.cholesky import inverse_roots, solved
+from sklong._models.mixed.cholesky import inverse_roots, solved, triangle
 from sklong._models.mixed.families import Outcome
-from sklong._structures.quadrature import normal_nodes
+from sklong._models.mixed.nodes import grid
 
 MAX_NODES = 300  # per effect; the weights of more would underflow
 MAX_GRID = 10_000  # nodes in all
 CELLS = 2**16  # nodes times rows held at once
 _MAX_STEPS = 1000
-
-
-@lru_cache
-def grid(n_nodes: int, n_effects: int) -> tuple[Array, Array]:
-    """The product rule's nodes, (node, effect), and the logarithms of its weights."""
-    nodes, weights = normal_nodes(n_nodes)
-    at = np.arange(n_nodes**n_effects)[:, None] // n_nodes ** np.arange(n_effects) % n_nodes
-    return nodes[at], np.log(weights)[at].sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -68,13 +59,20 @@ def find_mode(outcome: Outcome, y: Array, eta: Array, a: Array, start: Array | N
     return Mode(u, root, here, residual, variance, skew)
 
 
-def at_nodes(outcome: Outcome, y: Array, a: Array, mode: Mode, nodes: Array) -> tuple[Array, Array]:
-    """g(û + Rs) − g(û) + s's / 2 as (node, subject), and the residuals as (node, position, subject)."""
-    away = np.einsum("ijn,kj->kin", mode.root, nodes)
-    shift = np.einsum("jtn,kj->ktn", np.einsum("itn,ijn->jtn", a, mode.root), nodes)
-    gain, residual = outcome.shifted(y, mode.eta, shift)
-    prior = np.einsum("kin,kin->kn", away, mode.u + away / 2)
-    return gain.sum(axis=1) - prior + (nodes**2).sum(axis=1, keepdims=True) / 2, residual
+def at_nodes(
+    outcome: Outcome, y: Array, a: Array, mode: Mode, n_nodes: int, size: int
+) -> Iterator[tuple[slice, Array, Array]]:
+    """For about `size` nodes at a time: which they are, g(û + Rs) − g(û) + s's / 2, and the residuals.
+
+    Those are (node, subject) and (node, position, subject).
+    """
+    nodes, root, (i, j) = grid(n_nodes, len(a))[0], mode.root, triangle(len(a))
+    # The prior's part is a quadratic in s.
+    bend = (np.einsum("kin,kjn->ijn", root, root) - np.eye(len(a))[:, :, None])[i, j]
+    coefficients = np.vstack([np.einsum("ijn,in->jn", root, mode.u), bend])
+    terms = np.hstack([nodes, nodes[:, i] * nodes[:, j] / (1 + (i == j))])
+    for at, gain, residual in outcome.on_grid(y, mode.eta, np.einsum("itn,ijn->jtn", a, root), n_nodes, size):
+        yield at, gain - np.einsum("km,mn->kn", terms[at], coefficients), residual
 
 
 def _moments(outcome: Outcome, y: Array, a: Array, mode: Mode, n_nodes: int) -> tuple[Array, Array, Array]:
@@ -82,8 +80,7 @@ def _moments(outcome: Outcome, y: Array, a: Array, mode: Mode, n_nodes: int) -> 
     nodes, log_weights = grid(n_nodes, len(a))
     powers = np.column_stack([np.ones(len(nodes)), nodes])
     squares, residuals = np.zeros((len(a) + 1, len(a) + 1, y.shape[1])), np.zeros((len(a) + 1, *y.shape))
-    for at in slices(len(nodes), max(CELLS // y.size, 4)):
-        gain, residual = at_nodes(outcome, y, a, mode, nodes[at])
+    for at, gain, residual in at_nodes(outcome, y, a, mode, n_nodes, max(CELLS // y.size, 4)):
         mass = np.exp(gain + log_weights[at, None])  # no more than about 1, as û is the maximum
         residual *= mass[:, None]
         squares += np.tensordot(powers[at].T[:, None] * powers[at].T, mass, 1)

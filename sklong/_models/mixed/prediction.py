@@ -10,13 +10,14 @@ from sklong._data.history import Timeline
 from sklong._models.mixed.blocks import ABSENT, padded
 from sklong._models.mixed.cholesky import inverse_roots, solved
 from sklong._models.mixed.families import OUTCOMES
-from sklong._models.mixed.integration import MAX_NODES, at_nodes, find_mode, grid
+from sklong._models.mixed.filters import FILTERS
+from sklong._models.mixed.integration import MAX_NODES, find_mode
 from sklong._structures.logit_normal import mean_proportion
 
 PREDICTOR, OUTCOME, LOADINGS = 0, 1, slice(2, None)  # the columns of a timeline's values
 FORECAST_GRID = 1700  # the most nodes in all
-DRIFT = 0.15  # the Kullback-Leibler divergence by which a posterior may leave its nodes
-_CELLS = 2**16  # nodes times subjects in a batch
+_CELLS = 2**16  # of the linear model's matrices in a batch
+_HELD = 2**20  # nodes times subjects in a batch of the other models
 
 
 def inverse_link(family: str, eta: Array) -> Array:
@@ -71,14 +72,14 @@ def conditional_mean(family: str, line: Timeline, n_nodes: int) -> Array:
         return out[line.new]
     leading = np.arange(len(out))
     leading[line.new] = line.leading
-    width = _CELLS // (size**2 if family == "gaussian" else n_nodes**size)
+    width = _CELLS // size**2 if family == "gaussian" else min(_HELD // n_nodes**size, 4096)
     typical = 1 if family == "gaussian" else len(out) // (len(line.starts) - 1)
     for _, rows, seen, eta, a, y, known in _batches(line, max(width, 8) * typical):
-        past = leading[rows] - rows[0]  # how many rows each may see
+        past = np.where(seen, leading[rows] - rows[0], np.arange(len(rows))[:, None])  # how many rows each may see
         if family == "gaussian":
             means = _linear_forecasts(eta, a, y, known, past)
         else:
-            means = _Filter(family, n_nodes, eta, a, y, known).forecasts(past)
+            means = FILTERS[family](n_nodes, eta, a, y, known).forecasts(past)
         informed = seen & (_before(known, past) > 0)
         out[rows[informed]] = means[informed]
     return out[line.new]
@@ -95,57 +96,3 @@ def _linear_forecasts(eta: Array, a: Array, y: Array, known: Array, past: Array)
     precision = np.eye(size)[:, :, None] + _before(used[:, None] * used, past).reshape(size, size, -1)
     modes = solved(inverse_roots(precision), _before(used * (y - eta), past).reshape(size, -1))
     return eta + (a * modes.reshape(a.shape)).sum(axis=0)
-
-
-class _Filter:
-    """Each subject's posterior as weights on nodes, updated by one row at a time.
-
-    The nodes are placed anew about the mode only when the posterior has drifted from them, which is ever rarer, so a
-    long series costs about its length and not its square.
-    """
-
-    def __init__(self, family: str, n_nodes: int, eta: Array, a: Array, y: Array, known: Array) -> None:
-        self.family, self.outcome, self.eta, self.a, self.y = family, OUTCOMES[family], eta, a, y
-        self.used_eta, self.used_a = np.where(known, eta, ABSENT), a * known
-        self.nodes, log_weights = grid(n_nodes, len(a))
-        self.log_weights, size, count = log_weights[:, None], len(a), y.shape[1]
-        self.centre, self.root = np.zeros((size, count)), np.repeat(np.eye(size)[:, :, None], count, axis=2)
-        self.tilt = np.zeros((len(self.nodes), count))  # the logarithm of a node's weight over the rule's own
-        self.mass, self.allowed = np.exp(self.log_weights + self.tilt), np.full(count, DRIFT)
-
-    def _shift(self, a: Array, centre: Array, root: Array) -> tuple[Array, Array]:
-        """a'u at the centre, and what each node adds."""
-        return (a * centre).sum(axis=0), np.einsum("jn,kj->kn", np.einsum("in,ijn->jn", a, root), self.nodes)
-
-    def _normalised(self, tilt: Array) -> tuple[Array, Array, Array]:
-        """The tilt and weights that sum to one, and their divergence from the rule's."""
-        tilt = tilt - (tilt + self.log_weights).max(axis=0)
-        mass = np.exp(tilt + self.log_weights)
-        total = mass.sum(axis=0)
-        tilt, mass = tilt - np.log(total), mass / total
-        return tilt, mass, (mass * tilt).sum(axis=0)
-
-    def _absorb(self, at: int) -> None:
-        middle, shift = self._shift(self.used_a[:, at], self.centre, self.root)
-        gain = self.outcome.shifted(self.y[at], self.used_eta[at] + middle, shift)[0]
-        self.tilt, self.mass, divergence = self._normalised(self.tilt + gain)
-        if len(lost := np.flatnonzero(divergence > self.allowed)):
-            lost = np.resize(lost, max(len(lost), 2))  # NumPy would round the sums of a lone subject differently
-            y, eta, a = (part[..., : at + 1, :].take(lost, axis=-1) for part in (self.y, self.used_eta, self.used_a))
-            mode = find_mode(self.outcome, y, eta, a, self.centre.take(lost, axis=-1))
-            pieces = np.array_split(self.nodes, min(len(self.nodes), 1 + at // 16))
-            tilt = np.vstack([at_nodes(self.outcome, y, a, mode, nodes)[0] for nodes in pieces])
-            self.centre, self.root = self.centre.copy(), self.root.copy()
-            self.centre[:, lost], self.root[:, :, lost] = mode.u, mode.root
-            self.tilt[:, lost], self.mass[:, lost], divergence = self._normalised(tilt)
-            self.allowed[lost] = DRIFT + divergence
-
-    def forecasts(self, past: Array) -> Array:
-        out, shown = np.zeros(self.y.shape), [self.centre, self.root, self.mass]
-        for at in range(1, len(out)):
-            self._absorb(at - 1)
-            latest, opens = [self.centre, self.root, self.mass], past[at] == at  # rows of one wave share their past
-            shown = latest if opens.all() else [np.where(opens, *pair) for pair in zip(latest, shown, strict=True)]
-            middle, shift = self._shift(self.a[:, at], shown[0], shown[1])
-            out[at] = (shown[2] * inverse_link(self.family, self.eta[at] + middle + shift)).sum(axis=0)
-        return np.minimum(out, 1.0) if self.family == "binomial" else out

@@ -32,24 +32,40 @@ class Mode:
     loglik: Array  # (subject,) without the binomial coefficients
 
 
+def _empirical(successes: Array, trials: Array) -> Array:
+    return np.log((successes + 0.5) / (trials - successes + 0.5))
+
+
 def find_mode(mean: Array, covariance: Array, successes: Array, trials: Array, near: Array | None = None) -> Mode:
     """Newton's method for all subjects at once. Each stops on its own, so that none affects another."""
-    near = np.log((successes + 0.5) / (trials - successes + 0.5)) if near is None else near
-    mean, covariance, successes, trials, logits = (
-        part.T.copy() for part in (mean, covariance, successes, trials, near)
-    )
-    residual, log_joint, root = np.zeros(mean.shape), _log_binomial(mean, successes, trials), np.empty(mean.shape)
-    inverse, at = np.empty((*near.shape, len(mean))), np.arange(len(near))
-    for _ in range(100):
-        own: Array | slice = slice(None) if len(at) == len(near) else at
-        given = (part[..., own] for part in (mean, successes, trials, logits, residual, log_joint))
-        new, *rest = _step(covariance if covariance.shape[2] == 1 else covariance[..., own], *given)
-        moving = np.abs(new - logits[:, own]).max(axis=0) > 1e-9
-        logits[:, own], residual[:, own], log_joint[own], root[:, own], inverse[own] = new, *rest
-        if not len(at := at[moving]):
-            break
+    near = _empirical(successes, trials) if near is None else near
+    given = (part.T.copy() for part in (covariance, mean, successes, trials, near))
+    logits, residual, log_joint, root, inverse = _climb(*given, tol=1e-9)
     loglik = log_joint + 0.5 * np.linalg.slogdet(inverse)[1]
     return Mode(logits.T.copy(), residual.T.copy(), inverse * (root[:, None] * root).T, loglik)
+
+
+def _climb(
+    covariance: Array, mean: Array, successes: Array, trials: Array, logits: Array, *, tol: float
+) -> tuple[Array, ...]:
+    """Repeat `_step` from `logits` until it moves none by `tol`, and return each subject's last."""
+    state = [logits, np.zeros(mean.shape), _log_binomial(mean, successes, trials)]
+    given, at = [mean, successes, trials], np.arange(mean.shape[1])
+    for _ in range(100):
+        found = _step(covariance, *given, *state)
+        if len(at) == mean.shape[1]:
+            out = found
+        else:
+            out[0][:, at], out[1][:, at], out[2][at], out[3][:, at], out[4][at] = found
+        moving = np.flatnonzero(np.abs(found[0] - state[0]).max(axis=0) > tol)
+        if not len(moving):
+            break
+        state = list(found[:3])
+        if len(moving) < len(at):
+            at = at[moving]
+            given, state = ([part.take(moving, axis=-1) for part in parts] for parts in (given, state))
+            covariance = covariance if covariance.shape[2] == 1 else covariance.take(moving, axis=-1)
+    return out
 
 
 def _step(
@@ -111,11 +127,16 @@ def second_derivatives(mode: Mode, covariance: Array, jacobian: Array, trials: A
 
 def forecast(mean: Array, covariance: Array, successes: Array, trials: Array) -> tuple[Array, Array]:
     """The mean and variance of each wave's logit, given the counts at earlier waves."""
-    centre = mean.copy()
-    variance = np.broadcast_to(np.diagonal(covariance, axis1=1, axis2=2), mean.shape).copy()
-    for t in range(1, mean.shape[1]):
-        mode = find_mode(mean[:, :t], covariance[:, :t, :t], successes[:, :t], trials[:, :t])
-        between = np.broadcast_to(covariance[:, t, :t], mode.residual.shape)
-        centre[:, t] += (between * mode.residual).sum(axis=1)
-        variance[:, t] -= np.einsum("ns,nst,nt->n", between, mode.precision, between)
-    return centre, np.maximum(variance, 0.0)
+    covariance, mean, successes, trials = (part.T.copy() for part in (covariance, mean, successes, trials))
+    centre, variance = mean.copy(), np.broadcast_to(np.diagonal(covariance).T, mean.shape).copy()
+    logits = _empirical(successes, trials)
+    weight = trials * (successes + 0.5) * (trials - successes + 0.5) / (trials + 1) ** 2
+    for t in range(1, len(mean)):
+        # Start from the last mode, and for the new wave between its forecast and its own logit.
+        logits[t - 1] += (centre[t - 1] - logits[t - 1]) / (1 + weight[t - 1] * np.maximum(variance[t - 1], 0.0))
+        earlier = (part[:t] for part in (mean, successes, trials, logits))
+        logits[:t], residual, _, root, inverse = _climb(covariance[:t, :t], *earlier, tol=1e-7)
+        between = (covariance[:t, t] * root).T.copy()
+        centre[t] += (covariance[:t, t] * residual).sum(axis=0)
+        variance[t] -= np.einsum("ns,ns->n", between, _times(inverse, between))
+    return centre.T, np.maximum(variance.T, 0.0)
