@@ -43,6 +43,7 @@ class State(TypedDict):
     family: str
     factor: Array  # (terms, effects): the random effects are this times u
     forecast_nodes: int
+    loadings: Array | None  # from `usual_loadings`; a stored model may lack the key
     separated: bool
     n_nodes: int  # per effect; 0 if the likelihood is exact
     restricted: float | None  # under REML, log |X'X / n|: its likelihoods compare only if X is the same
@@ -181,6 +182,7 @@ class MixedEstimator(Viewed):
             family=problem.family,
             factor=bases[1].back @ factor,
             forecast_nodes=nodes,
+            loadings=prediction.usual_loadings(problem.family, factor, self._schema["codings"][RANDOM]["intercept"]),
             separated=bool(found.solution.runaway.shape[1] or np.abs(factor).max(initial=0) > diagnostics.RUNAWAY),
             n_nodes=found.n_nodes,
             restricted=_log_determinant(bases[0]) if problem.reml else None,
@@ -203,7 +205,8 @@ class MixedEstimator(Viewed):
 
     def _conditional_means(self, panel: Panel) -> Array:
         line = timeline(self._history, panel, self._row_values(panel))
-        means = prediction.conditional_mean(self._state["family"], line, self._state["forecast_nodes"])
+        state = self._state
+        means = prediction.conditional_mean(state["family"], line, state["forecast_nodes"], state.get("loadings"))
         first = np.isnan(means)
         means[first] = self._means(panel, self.params_.to_numpy(), first)
         return means

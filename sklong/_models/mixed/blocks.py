@@ -46,6 +46,12 @@ def padded(starts: Array, size: int = BLOCK_ROWS) -> Iterator[tuple[Array, Array
         yield subjects, starts[subjects] + position * seen, seen
 
 
+def before(values: Array, past: Array) -> Array:
+    """For each (position, subject), the sum of `values` over the first `past` positions."""
+    totals = np.concatenate([np.zeros_like(values[..., :1, :]), np.cumsum(values, axis=-2)], axis=-2)
+    return totals[..., past, np.arange(past.shape[1])]
+
+
 def cut(panel: Panel, y: Array, offset: Array, absent: float) -> list[MixedBlock]:
     return [
         MixedBlock(
