@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypedDict
 
 import numpy as np
@@ -15,6 +16,7 @@ from pandas.api import types
 
 from sklong._arrays import Array
 from sklong._data import values
+from sklong._data.factors import Source
 from sklong._data.formulas import (
     as_meant,
     makes_factor,
@@ -22,11 +24,13 @@ from sklong._data.formulas import (
     most_terms,
     parse,
     repeats_quoted_name,
+    works_by_row,
     wrapped_in_c,
 )
 from sklong._data.frames import column, first_row
 from sklong._data.labels import lowest_numbered, warn_blank, warn_near_duplicates
-from sklong._data.transforms import as_typed, context
+from sklong._data.products import Factors, Products
+from sklong._data.transforms import as_typed, context, far_values
 from sklong._messages import count, listing, show
 from sklong._notes import warn
 from sklong.exceptions import DataWarning
@@ -35,6 +39,7 @@ INTERCEPT = "Intercept"
 MAX_TEXT_LEVELS = 200  # for a column of plain text
 MAX_TERMS = 2000
 MAX_CELLS = 2**31  # rows times terms
+MANY_ROWS = 2**19  # from here on, a formula's matrix is not held; on fewer rows, building it at once is faster
 
 _SCORING: ContextVar[bool] = ContextVar("sklong_scoring", default=False)
 
@@ -71,24 +76,37 @@ class Coding(_LaterKeys):
 
 @dataclass(frozen=True)
 class Columns:
-    """Coded terms as separate arrays, which for plain numbers are views of the user's own."""
+    """Coded terms as separate arrays, which for plain numbers are views of the user's own; or a formula's, unbuilt."""
 
     terms: list[str]
     intercept: bool
-    arrays: list[Array]
+    arrays: list[Array] | Products
     offset: Array | None = None  # the sum of the formula's offset() terms
 
     @property
     def single_precision(self) -> bool:
-        """Whether some term is a float32 column, which `take` makes twice as large."""
+        """Whether the terms come from some float32 column, which `take` makes twice as large."""
+        if isinstance(self.arrays, Products):
+            return self.arrays.single_precision
         return any(array.dtype in (np.float32, np.float16) for array in self.arrays)
 
     def take(self, rows: Array) -> Array:
         """A new float array of shape (terms, *rows.shape)."""
+        if isinstance(self.arrays, Products):
+            return self.arrays.take(rows)
         out = np.empty((len(self.arrays), *rows.shape))
         for j, array in enumerate(self.arrays):
             out[j] = 1.0 if self.intercept and j == 0 else array[rows]
         return out
+
+    def times(self, params: Array, n_rows: int) -> Array:
+        """The sum of the terms, each times its parameter, in every row."""
+        if isinstance(self.arrays, Products):
+            return self.arrays.times(params)
+        total = np.zeros(n_rows)
+        for array, coefficient in zip(self.arrays, params, strict=True):
+            total += np.multiply(array, coefficient, dtype=float)
+        return total
 
 
 def fit_coding(
@@ -296,9 +314,9 @@ def apply_coding(coding: Coding, frame: pd.DataFrame) -> Columns:
     return Columns(coding["terms"], coding["intercept"], arrays)
 
 
-def _plain_frame(coding: Coding, frame: pd.DataFrame) -> pd.DataFrame:
-    """The columns that a formula reads, as NumPy numbers and categoricals."""
+def _source(coding: Coding, frame: pd.DataFrame) -> Source:
     data: dict[Hashable, Any] = {}
+    numbers = set()
     for label, levels in coding["levels"].items():
         series = column(frame, label)
         if levels is not None:
@@ -310,22 +328,74 @@ def _plain_frame(coding: Coding, frame: pd.DataFrame) -> pd.DataFrame:
             data[label] = np.array(known)[_known_codes(coding, series, known, label)]
         elif is_factor(coding, label) and series.dtype.kind in "iub":
             data[label] = series.to_numpy(dtype=bool if series.dtype.kind == "b" else np.int64)
-        else:  # as floats, since small integer types overflow in products
-            data[label] = values.numbers(series, f"Column {show(label)}").astype(float, copy=False)
-    return pd.DataFrame(data, index=pd.RangeIndex(len(frame)), copy=False)
+        else:
+            data[label] = values.numbers(series, f"Column {show(label)}")
+            numbers.add(label)
+    return Source(data, numbers, len(frame))
 
 
 def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Columns:
+    stored = coding["formula"] or ""
+    parsed, source, large = parse(stored, coding["intercept"]), _source(coding, frame), len(frame) >= MANY_ROWS
+    data = pd.DataFrame(source.columns, copy=False) if large else source.frame()
+    if learn:
+        _check_size(most_terms(parsed, data), len(frame), f"The formula {as_typed(stored)!r}")
+    if not len(parsed):
+        return Columns([], False, [])
+    if large and (columns := _in_chunks(coding, parsed, source, learn)) is not None:
+        return columns
+    matrix = _model_matrix(coding, parsed, source.frame() if large else data)
+    names, kept, offsets = _read_terms(coding, parsed, matrix.model_spec, learn)
+    array = np.asarray(matrix, dtype=float)
+    if (bad := ~np.isfinite(array)).any():
+        j = int(np.argmax(bad.any(axis=0)))
+        raise ValueError(
+            f"The term {names[j]!r} is NaN or infinite at {first_row(frame, bad[:, j])}, as the logarithm of "
+            "zero would be. Change the formula, or leave those rows out."
+        )
+    offset = array[:, offsets].sum(axis=1) if offsets else None
+    return Columns(coding["terms"], coding["intercept"], [array[:, at] for at in kept], offset)
+
+
+def _in_chunks(coding: Coding, parsed: Any, source: Source, learn: bool) -> Columns | None:
+    """The terms without their matrix. formulaic names and codes them on a few rows, where both ways must agree.
+
+    None if a factor may look at other rows, or if anything is amiss: evaluating all rows at once then says what.
+    """
+    computed = (factor.expr for term in parsed for factor in term.factors if factor.eval_method.value == "python")
+    if not all(map(works_by_row, computed)):
+        return None
+    trial = coding.copy()
+    trial["transforms"] = deepcopy(coding["transforms"])
+    try:
+        with far_values() as farthest:
+            factors = Factors(parsed, source, trial["transforms"], learn)
+            matrix = _model_matrix(trial, parsed, source.frame(rows := factors.examples()))
+            _, kept, offsets = _read_terms(trial, parsed, matrix.model_spec, learn)
+            products = factors.products(matrix.model_spec.structure, partial(_model_matrix, trial))
+            if not products.surely_finite():
+                return None
+            expected, found = np.asarray(matrix, dtype=float).T, products.take(rows)
+    except Exception:
+        return None
+    if found.shape != expected.shape or not np.allclose(found, expected, rtol=1e-12, atol=1e-14):
+        return None
+    for _, message in farthest.values():
+        warn(message, DataWarning)
+    if learn:
+        coding.update(trial)
+    offset = products.select(offsets).times(np.ones(len(offsets))) if offsets else None
+    return Columns(coding["terms"], coding["intercept"], products.select(kept), offset)
+
+
+def _model_matrix(coding: Coding, parsed: Any, data: pd.DataFrame) -> Any:
+    """formulaic's matrix of these terms, given what `coding` has learned."""
     from formulaic import ModelSpec
     from formulaic.errors import DataMismatchWarning, FormulaicError
     from formulaic.parser.types import Factor
 
     stored = coding["formula"] or ""
-    formula, parsed, data = as_typed(stored), parse(stored, coding["intercept"]), _plain_frame(coding, frame)
-    if learn:
-        _check_size(most_terms(parsed, data), len(data), f"The formula {formula!r}")
-    if not len(parsed):
-        return Columns([], False, [])
+    formula = as_typed(stored)
     encoders = {
         name: (Factor.Kind.CATEGORICAL, {"categories": list(known)}) for name, known in coding["factors"].items()
     }
@@ -339,7 +409,7 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(data, context=context(stored))
+            return spec.get_model_matrix(data, context=context(stored))
     except DataMismatchWarning as error:
         raise ValueError(
             f"The formula {formula!r} meets a category not seen in fit, which has no coefficient. {error} Recode it, "
@@ -348,7 +418,11 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
     except FormulaicError as error:
         raise ValueError(f"The formula {formula!r} cannot be evaluated: {error}") from error
 
-    spec = matrix.model_spec
+
+def _read_terms(coding: Coding, parsed: Any, spec: Any, learn: bool) -> tuple[list[str], list[int], list[int]]:
+    """The names of a matrix's columns, and the positions of the terms and of the offsets among them."""
+    stored = coding["formula"] or ""
+    formula = as_typed(stored)
     names = [as_typed(name) if formula != stored else name for name in spec.column_names]
     offsets = _offset_columns(spec, formula)
     kept = [at for at in range(len(names)) if at not in offsets]
@@ -367,17 +441,9 @@ def _evaluate_formula(coding: Coding, frame: pd.DataFrame, learn: bool) -> Colum
             for name, (_, state) in spec.encoder_state.items()
             if "categories" in state
         }
-    array = np.asarray(matrix, dtype=float)
-    if array.shape[1] != len(coding["terms"]) + len(offsets):
+    if len(names) != len(coding["terms"]) + len(offsets):
         raise ValueError(f"The formula {formula!r} now gives {listing(spec.column_names)}, not the terms seen in fit.")
-    if (bad := ~np.isfinite(array)).any():
-        j = int(np.argmax(bad.any(axis=0)))
-        raise ValueError(
-            f"The term {names[j]!r} is NaN or infinite at {first_row(frame, bad[:, j])}, as the logarithm of "
-            "zero would be. Change the formula, or leave those rows out."
-        )
-    offset = array[:, offsets].sum(axis=1) if offsets else None
-    return Columns(coding["terms"], coding["intercept"], [array[:, at] for at in kept], offset)
+    return names, kept, offsets
 
 
 def _offset_columns(spec: Any, formula: str) -> list[int]:

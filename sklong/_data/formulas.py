@@ -1,5 +1,6 @@
 """Reading a formula's text: the columns that it names and the terms that it would make."""
 
+import ast
 import re
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
@@ -11,11 +12,12 @@ import pandas as pd
 from sklong._data import values
 from sklong._data.frames import absent, column, has
 from sklong._data.rewriting import respelled, rewrite, unknown_function
-from sklong._data.transforms import as_typed, context
+from sklong._data.transforms import as_typed, context, is_stateful
 from sklong._messages import show
 
 # A name in Q(), in backticks or bare; not one in a string, after a dot, called, or used as a keyword.
 _NAME = re.compile(r"""Q\(['"](.+?)['"]\)|`(.+?)`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))""")
+_BY_ROW = {"where", "clip", "round", "around", "between", "astype", "abs", "sinc"}  # besides NumPy's ufuncs
 
 
 @lru_cache(maxsize=256)
@@ -86,7 +88,7 @@ def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequ
     # formulaic's list leaves out what stateful transforms and Q() read, and columns named like a transform.
     for term in parsed:
         for factor in term.factors:
-            names |= _mentioned(factor.expr, frame, provided)
+            names |= mentioned(factor.expr, frame, provided)
     for name in sorted(names):
         dotted = has(frame, name.partition(".")[0]) or any(other.startswith(f"{name}.") for other in names)
         if not has(frame, name) and name not in provided and not dotted:
@@ -96,7 +98,8 @@ def formula_columns(formula: Any, frame: pd.DataFrame, role: str, provided: Sequ
     return [label for label in dict.fromkeys([*provided, *frame.columns, *frame.index.names]) if label in names]
 
 
-def _mentioned(expression: str, frame: pd.DataFrame, provided: Sequence[str]) -> set[str]:
+def mentioned(expression: str, frame: pd.DataFrame, provided: Sequence[str]) -> set[str]:
+    """The columns that one factor reads."""
     words = _NAME.findall(expression)
     return {word for word in (expression, *map("".join, words)) if has(frame, word) or word in provided}
 
@@ -130,7 +133,7 @@ def most_terms(parsed: Any, data: pd.DataFrame) -> int:
     for term in parsed:
         width = 1
         for factor in term.factors:
-            for label in _mentioned(factor.expr, data, ()):
+            for label in mentioned(factor.expr, data, ()):
                 if factor.expr.startswith("C(") or (factor.expr == label and values.is_categorical(data[label])):
                     width *= max(data[label].nunique() - 1, 1)
         total += width
@@ -150,3 +153,27 @@ def may_pool_rows(term: str) -> bool:
         return True
     calls = re.findall(r"\.(\w+)\s*\(|\b(?:max|min|sum|len)\(", term)
     return any(not isinstance(getattr(np, name, None), np.ufunc) for name in calls)
+
+
+@lru_cache(maxsize=256)
+def works_by_row(expression: str) -> bool:
+    """Whether a factor is known to need only its own row, once its transforms have learned."""
+    try:
+        code = re.sub(r"`.+?`", lambda name: f"quoted{name[0].encode().hex()}", expression)
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    except SyntaxError:
+        return False
+    known = context(expression)
+    calls = [(node.func.id, node) for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
+    stateful = [ast.dump(node) for name, node in calls if is_stateful(known.get(name))]
+    if len(stateful) > len(set(stateful)) or (stateful and repeats_quoted_name(expression)):  # the second use forgets
+        return False
+    return all(name in known and name != "lag" for name, _ in calls) and all(map(_keeps_to_its_row, nodes))
+
+
+def _keeps_to_its_row(node: ast.AST) -> bool:
+    if not isinstance(node, ast.Attribute):
+        return not isinstance(node, ast.Subscript | ast.MatMult | ast.comprehension | ast.In | ast.NotIn | ast.Starred)
+    found = getattr(np, node.attr, None)
+    elementwise = isinstance(found, float) or (isinstance(found, np.ufunc) and found.signature is None)
+    return elementwise or node.attr in _BY_ROW or getattr(node.value, "id", None) == "contr"

@@ -165,9 +165,8 @@ class Panel:
 
     def predictor(self, params: Array, name: str = MAIN) -> Array:
         """``matrix(name) @ params`` for one vector, without building the matrix."""
-        total = np.zeros(len(self.order) * (len(self.responses) if self.schema["by_response"] else 1))
-        for array, coefficient in zip(self.columns[name].arrays, params, strict=True):
-            total += np.multiply(array, coefficient, dtype=float)
+        n_rows = len(self.order) * (len(self.responses) if self.schema["by_response"] else 1)
+        total = self.columns[name].times(params, n_rows)
         return total.reshape(len(self.responses), -1).T[self.order] if self.schema["by_response"] else total[self.order]
 
     def in_input_order(self, values: Array) -> Array:

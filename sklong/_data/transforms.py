@@ -1,6 +1,9 @@
 """The functions that a formula may call, besides formulaic's own."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -14,6 +17,19 @@ from sklong.exceptions import DataWarning
 # A call is stored as name__1(...) when it needs a state of its own, or a name that no column hides.
 _NUMBERED = re.compile(r"\b(\w+?)__\d+(?=\()")
 FAR = 0.25  # of the training range
+_B_SPLINE = ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation")
+_FARTHEST: ContextVar[dict[Any, tuple[float, str]] | None] = ContextVar("sklong_farthest", default=None)
+
+
+@contextmanager
+def far_values() -> Iterator[dict[Any, tuple[float, str]]]:
+    """Inside the block, a spline does not warn of extrapolation, but files its farthest distance with the warning."""
+    farthest: dict[Any, tuple[float, str]] = {}
+    token = _FARTHEST.set(farthest)
+    try:
+        yield farthest
+    finally:
+        _FARTHEST.reset(token)
 
 
 def as_typed(text: str) -> str:
@@ -29,6 +45,28 @@ def functions() -> dict[str, Any]:
     renamed = {"ceiling": np.ceil, "log": _log, "pmin": _pmin, "pmax": _pmax, "ifelse": _ifelse}
     splines = {"bs": stateful_transform(_b_spline), "ns": stateful_transform(_natural_spline)}
     return {**TRANSFORMS, **{name: getattr(np, name) for name in plain}, **renamed, **splines}
+
+
+@lru_cache(maxsize=1)
+def at_extremes() -> dict[Any, Any]:
+    """For each spline, a stand-in that learns the same knots but gives the basis only at the least and greatest x."""
+    from formulaic.transforms import stateful_transform
+
+    def stand_in(learn: Any, spline: Any) -> Any:
+        def transform(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+            name, x = getattr(x, "name", None), np.asarray(x, dtype=float)
+            learn(x, *args, _state=_state, **options)
+            ends = pd.Series([np.nanmin(x), np.nanmax(x), x.min()], name=name)  # the last is NaN if any is
+            return spline(ends, *args, _state=_state, **options)
+
+        return stateful_transform(transform)
+
+    bs, ns = stand_in(_learn_b_spline, _b_spline), stand_in(_learn_natural_spline, _natural_spline)
+    return {functions()["bs"]: bs, functions()["ns"]: ns}
+
+
+def is_stateful(function: Any) -> bool:
+    return getattr(function, "__is_stateful_transform__", False)
 
 
 def context(formula: str) -> dict[str, Any]:
@@ -59,8 +97,7 @@ def _b_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     """formulaic's bs, with its end pieces continued beyond bounds that were learned, as in R."""
     from formulaic.transforms import basis_spline
 
-    names = ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation")
-    options = dict(zip(names, args, strict=False)) | options
+    options = dict(zip(_B_SPLINE, args, strict=False)) | options
     if "knots" not in _state or "extrapolation" in options:
         return basis_spline(x, _state=_state, **options)
     name, x, knots = getattr(x, "name", None), np.asarray(x, dtype=float), np.unique(_state["knots"])
@@ -77,13 +114,37 @@ def _b_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
                 basis[key][outside] = np.polyval(polynomial, (x[outside] - piece[0]) / width)
     beyond = np.maximum(low - x, x - high)
     if beyond.max() > FAR * (knots[-1] - knots[0]):
-        warn(
+        message = (
             f"bs() was fitted on values{'' if name is None else f' of {name!r}'} from {knots[0]:g} to {knots[-1]:g}, "
             f"and is extrapolated as far as {x[beyond.argmax()]:g}, where a polynomial is not to be trusted. Use ns(), "
-            "which continues as a straight line.",
-            DataWarning,
+            "which continues as a straight line."
         )
+        if (farthest := _FARTHEST.get()) is None:
+            warn(message, DataWarning)
+        elif beyond.max() > farthest.get(spline := (name, *_state["knots"]), (0.0,))[0]:
+            farthest[spline] = beyond.max(), message
     return basis
+
+
+def _learn_b_spline(x: Array, *args: Any, _state: Any = None, **options: Any) -> None:
+    from formulaic.transforms import basis_spline
+
+    if "knots" in _state:
+        return
+    options = dict(zip(_B_SPLINE, args, strict=False)) | options
+    if options.get("extrapolation", "raise") in ("raise", "extend"):  # the others leave rows out of the quantiles
+        inner = (options.get("df") or 0) - options.get("degree", 3) - bool(options.get("include_intercept"))
+        if options.get("df") and options.get("knots") is None and inner >= 0:
+            options |= {"df": None, "knots": np.nanquantile(x, np.linspace(0, 1, inner + 2))[1:-1].tolist()}
+        x = np.array([np.nanmin(x), np.nanmax(x)])
+    basis_spline(x, _state=_state, **options)
+
+
+def _learn_natural_spline(
+    x: Array, df: Any = None, knots: Any = None, intercept: bool = False, boundary_knots: Any = None, _state: Any = None
+) -> None:
+    if "knots" not in _state:
+        _state["knots"] = _natural_knots(x, df, knots, intercept, boundary_knots).tolist()
 
 
 def _natural_spline(
@@ -94,14 +155,14 @@ def _natural_spline(
     from scipy.interpolate import BSpline
 
     x = np.asarray(x, dtype=float)
-    if "knots" not in _state:
-        _state["knots"] = _natural_knots(x, df, knots, intercept, boundary_knots).tolist()
+    _learn_natural_spline(x, df, knots, intercept, boundary_knots, _state)
     ends, first = np.array(_state["knots"])[[0, -1]], int(not intercept)
     splines = BSpline(np.pad(_state["knots"], 3, mode="edge"), np.eye(len(_state["knots"]) + 2)[:, first:], 3)
     inside = np.clip(x, *ends)
     straight = np.linalg.qr(splines(ends, nu=2).T, mode="complete")[0][:, 2:]
-    basis = (splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)) @ straight
-    columns = dict(enumerate(basis.T, first))
+    basis, outside = splines(inside), np.flatnonzero(x != inside)
+    basis[outside] += (x - inside)[outside, None] * splines(inside[outside], nu=1)
+    columns = dict(enumerate((basis @ straight).T, first))
     return FactorValues(
         columns, kind="numerical", spans_intercept=bool(intercept), drop_field=0, format="{name}[{field}]"
     )
