@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 import sklong
@@ -72,16 +73,37 @@ def ten_times():
 
 
 def ten_million_rows():
-    X, y = simulated(2_000_000)
-    size, rows = (X.memory_usage().sum() + y.nbytes) / 1e6, []
-    formula = " + ".join(X.filter(like="x"))
-    for name, order, arguments in [
-        ("sorted", slice(None), {}),
-        ("shuffled, with a formula", np.random.default_rng(0).permutation(len(y)), {"formula": formula}),
-    ]:
-        X, y = X.iloc[order], y.iloc[order]
-        fit = partial(sklong.GEEClassifier(**KEYS, corr="exchangeable", **arguments).fit, X, y)
-        seconds, base = timed(fit, 1)[0], timed(partial(floor, X, y), 1)[0]
-        row = {"rows": name, "sklong, s": seconds, "sklong / floor": seconds / base}
-        rows.append(row | {"extra memory / input": peak_megabytes(fit) / size})
-    show(f"10 million rows, 10 covariates ({size:,.0f} MB)", rows)
+    rows = []
+    for name, X, y, arguments in large_inputs(2_000_000):
+        size = (pd.DataFrame(X, copy=False).memory_usage(index=False).sum() + y.nbytes) / 1e6
+        model = sklong.GEEClassifier(**KEYS | arguments, corr="exchangeable")
+        fit, predict = partial(model.fit, X, y), partial(model.predict_proba, X)
+        covariates = X if isinstance(X, pd.DataFrame) else pd.DataFrame(X[:, 2:], copy=False).add_prefix("x")
+        seconds, base = timed(fit, 1)[0], timed(partial(floor, covariates, y), 1)[0]
+        row = {"rows": name, "input, MB": size, "terms": len(model.params_), "sklong, s": seconds}
+        row |= {"sklong / floor": seconds / base, "extra memory / input": peak_megabytes(fit) / size}
+        rows.append(row | {"in predict": peak_megabytes(predict) / size})
+    show("10 million rows, 10 covariates", rows)
+
+
+def large_inputs(n_subjects):
+    """The same rows in several forms, made one at a time."""
+    X, y = simulated(n_subjects)
+    names, order = list(X.filter(like="x")), np.random.default_rng(0).permutation(len(y))
+    single = dict.fromkeys(names, np.float32)
+    yield "sorted", X, y, {}
+    yield "float32, sorted", X.astype(single), y, {}
+    terms = ["np.log(x1 + 10) + center(x2) + x3 * x4 + I(x3**2) + C(wave)", *names[4:]]
+    yield "sorted, with transforms, an interaction and C()", X, y, {"formula": " + ".join(terms)}
+    yield "sorted, with two splines", X, y, {"formula": " + ".join(["bs(x1, df=5) + ns(x2, 3)", *names[2:]])}
+    X, y = X.iloc[order], y.iloc[order]
+    yield "shuffled, with a sum as formula", X, y, {"formula": " + ".join(names)}
+    array = np.ascontiguousarray(X[["id", "wave", *names]], dtype=np.float32)
+    yield "float32 array, shuffled", array, y.to_numpy(np.float32), {"subject": 0, "time": 1}
+    del array
+    yield (
+        "float32, shuffled, with transforms, an interaction and C()",
+        X.astype(single),
+        y,
+        {"formula": " + ".join(terms)},
+    )
