@@ -92,33 +92,42 @@ def timeline(history: History | None, panel: Panel, values: Array, outcome: int 
     values, loses only that.
     """
     by_time = panel.schema.get("by_time", False)
-    alone = Timeline(panel.subject, panel.wave, panel.time, values, np.arange(len(panel)), by_time)
-    if history is None or not len(panel):
-        return alone
-    known = known_subjects(history, panel)
+    known = np.empty(0) if history is None or not len(panel) else known_subjects(history, panel)
+    if history is None or not (known >= 0).any():
+        return Timeline(panel.subject, panel.wave, panel.time, values, np.arange(len(panel)), by_time)
+    rows, subject = _remembered(history, known, outcome is None)
+    subject, wave = np.concatenate([panel.subject, subject]), history["wave"][rows]
+    time = np.concatenate(
+        [panel.time, history["time"][rows] if "time" in history else panel.schema["grid"]["times"][wave]]
+    )
+    wave = np.concatenate([panel.wave, wave.astype(np.int64)])
+    order = _merged_order(subject, time if by_time else wave, len(panel))
+    subject, wave, time = subject[order], wave[order], time[order]
+
+    old_values = history["values"][rows]
+    if outcome is not None:
+        old_values[history["wave"][rows] > _LAST_WAVE.get(), ..., outcome] = np.nan
+    merged = np.concatenate([values, old_values])[order]
+    return Timeline(subject, wave, time, merged, np.flatnonzero(order < len(panel)), by_time)
+
+
+def _remembered(history: History, known: Array, only_visible: bool) -> tuple[Array, Array]:
+    """The rows of the history that belong to the `known` subjects, and each one's subject in the panel."""
     found = np.flatnonzero(known >= 0)
-    if not len(found):
-        return alone
     first = history["starts"][known[found]]
     sizes = history["starts"][known[found] + 1] - first
     rows, owner = run_rows(first, sizes), np.repeat(found, sizes)
-    old_values, hidden = history["values"][rows], history["wave"][rows] > _LAST_WAVE.get()
-    if outcome is None:
-        rows, owner, old_values = rows[~hidden], owner[~hidden], old_values[~hidden]
-    else:
-        old_values[hidden, ..., outcome] = np.nan
-    old_wave = history["wave"][rows].astype(np.int64)
+    if only_visible and (hidden := history["wave"][rows] > _LAST_WAVE.get()).any():
+        return rows[~hidden], owner[~hidden]
+    return rows, owner
 
-    subject = np.concatenate([panel.subject, owner])
-    wave = np.concatenate([panel.wave, old_wave])
-    old_time = history["time"][rows] if "time" in history else panel.schema["grid"]["times"][old_wave]
-    time = np.concatenate([panel.time, old_time])
-    rank = pd.factorize(time if by_time else wave, sort=True)[0]
-    key = subject * (rank.max() + 1) + rank
+
+def _merged_order(subject: Array, time: Array, n_new: int) -> Array:
+    """The order by subject and time, without the rows that tie with one of the first `n_new`."""
+    key = pd.factorize(time, sort=True)[0]
+    key += subject * (key.max() + 1)
     order = np.argsort(key, kind="stable")
-    starts = run_starts(key[order])
-    replaced = np.repeat(order[starts[:-1]] < len(panel), np.diff(starts))  # among ties the panel's rows come first
-    order = order[~replaced | (order < len(panel))]
-    merged = np.concatenate([values, old_values])
-    new = np.flatnonzero(order < len(panel))
-    return Timeline(subject[order], wave[order], time[order], merged[order], new, by_time)
+    key = key[order]
+    starts, new = run_starts(key), order < n_new
+    replaced = np.repeat(new[starts[:-1]], np.diff(starts))  # among ties the new rows come first
+    return order[~replaced | new]
