@@ -25,7 +25,7 @@ def coded(formula, df=DF):
 
 
 def matrix(columns):
-    return np.column_stack(columns.arrays[1:])
+    return np.column_stack(list(columns.arrays)[1:])
 
 
 MEANT = {
