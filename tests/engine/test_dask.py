@@ -15,8 +15,10 @@ from sklong import (
     GEEClassifier,
     GEERegressor,
     GMMClassifier,
+    MixedClassifier,
     MTREMClassifier,
     OrdinalGEEClassifier,
+    QLSClassifier,
     SurveyDesign,
     TransitionClassifier,
 )
@@ -80,10 +82,13 @@ def test_a_cluster_gives_the_fit_in_memory(client, model, y, extra):
         close(predicted.compute(), predictions(local, df[COLUMNS + extra], observed=given), 1e-8)
 
 
-@pytest.mark.parametrize("kind", [OrdinalGEEClassifier, TransitionClassifier, MTREMClassifier])
-def test_joint_models_on_a_cluster(client, kind):
+@pytest.mark.parametrize(
+    "kind", [OrdinalGEEClassifier, TransitionClassifier, MTREMClassifier, MixedClassifier, QLSClassifier]
+)
+def test_the_other_models_on_a_cluster(client, kind):
     model = kind(**KEYS, formula="x1", design=SurveyDesign(strata="arm"), tol=1e-3)
-    lazy, y = in_pieces(DF, [DF["id"].searchsorted(70)]), ["event", "event2"]
+    y = "event" if kind in (MixedClassifier, QLSClassifier) else ["event", "event2"]
+    lazy = in_pieces(DF, [DF["id"].searchsorted(70)])
     fitted, local = (clone(model).fit(rows[COLUMNS], rows[y]) for rows in (lazy, DF))
     close(fitted.params_, local.params_, 1e-8)
     close(fitted.cov_params_, local.cov_params_, 1e-8)
