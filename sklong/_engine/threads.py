@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
+from functools import partial
 from typing import Any
 
 from joblib import effective_n_jobs
@@ -22,10 +23,35 @@ def in_order(function: Callable[..., Any], blocks: Sequence[Any], args: tuple[An
     if threads == 1 or len(blocks) < 2:
         yield from (function(block, *args) for block in blocks)
         return
-    with ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[Any]] = deque()
+    with ThreadPoolExecutor(threads - 1) as pool:
+        calls: deque[_Call] = deque()
         for block in blocks:
-            pending.append(pool.submit(copy_context().run, function, block, *args))
-            if len(pending) > 2 * threads:  # results are used as they come, and not all held
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
+            calls.append(_Call(pool, partial(copy_context().run, function, block, *args)))
+            if len(calls) > 2 * threads:  # results are used as they come, and not all held
+                yield _first_result(calls)
+        while calls:
+            yield _first_result(calls)
+
+
+class _Call:
+    """A call that waits for the pool, unless the caller comes to it first."""
+
+    def __init__(self, pool: ThreadPoolExecutor, function: Callable[[], Any]) -> None:
+        self.function, self.future = function, pool.submit(function)
+
+    def take_over(self) -> None:
+        if self.future.cancel():
+            self.future = Future()
+            try:
+                self.future.set_result(self.function())
+            except Exception as error:  # raised in its turn, so that the first block at fault is the one reported
+                self.future.set_exception(error)
+
+
+def _first_result(calls: deque[_Call]) -> Any:
+    """The caller works rather than waits: one that woke for each result would contend for the interpreter."""
+    for call in calls:
+        if calls[0].future.done():
+            break
+        call.take_over()
+    return calls.popleft().future.result()

@@ -55,6 +55,7 @@ KINDS = {
     "odds_ratio": (sklong.GEEClassifier(**MODEL, schedule=[1, 2, 3, 4], corr="odds_ratio", penalty="firth"), "event"),
     "states": (sklong.TransitionClassifier(**KEYS, formula={"grade": "1", "event": "x1"}, order=2), ["grade", "event"]),
     "order": (sklong.MTREMClassifier(**KEYS, formula="x1", order=2, link="logit", share_baseline=True), "event"),
+    "slope": (sklong.MixedClassifier(**KEYS, formula="x1", random="1 + wave"), "event"),
     "local_odds_ratio": (sklong.OrdinalGEEClassifier(**MODEL, corr="odds_ratio"), "grade"),
 }
 

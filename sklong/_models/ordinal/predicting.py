@@ -89,9 +89,11 @@ def conditional(state: State, history: History | None, panel: Panel, params: Arr
     def whitening(rows: slice, outcomes: Array) -> Whitening:
         return Whitening([Margin(link, eta[:, rows]) for eta in etas], outcomes, state["association"], z[rows])
 
-    values, parts, complete = [], list(slices(len(panel), min(CELLS // d**2, BLOCK_ROWS // 4))), {}
+    values, parts = [], list(slices(len(panel), min(CELLS // d**2, BLOCK_ROWS // 4)))
+    complete: dict[int, Whitening] = {}  # those that serve again below
     for rows in parts:
-        values.append(remembered(state, white := whitening(rows, y[:, rows])))
+        white = whitening(rows, y[:, rows])
+        values.append(remembered(state, white))
         if rows.stop * d**2 <= KEPT_CELLS and white.seen.all():
             complete[rows.start] = white
     line = timeline(history, panel, np.vstack(values))
@@ -106,7 +108,7 @@ def conditional(state: State, history: History | None, panel: Panel, params: Arr
             shifts = forecast.blockwise_forecast(corr, own, line.values, line.starts, line.wave)[line.leading]
     # A row is forecast as if complete, so that not even which of its own cells are empty plays a part.
     for rows in parts:
-        white = complete.pop(rows.start, None) or whitening(rows, np.zeros_like(y[:, rows]))
+        white = complete.pop(rows.start) if rows.start in complete else whitening(rows, np.zeros_like(y[:, rows]))
         shift = shifts[rows].T * (forecast.new_loading(white, own) if corr == "pooled" else 1.0)
         moved = shift.any(axis=0)
         for proba, change in zip(out, white.changes(shift), strict=True):
