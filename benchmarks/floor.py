@@ -1,6 +1,7 @@
 """Each model's fit, threads and conditional prediction, as multiples of plain logistic regression on the same rows."""
 
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import expit
@@ -8,12 +9,13 @@ from sklearn.base import clone
 
 import sklong
 from benchmarks.peers import COEF, KEYS, floor, simulated
-from benchmarks.tools import show, timed
+from benchmarks.tools import in_turn, show
 from sklong.datasets import make_correlated_panel
 
 N_SUBJECTS = 20_000
 
 
+@cache
 def models():
     """20,000 subjects, 5 waves and 10 covariates; several responses share part of their noise."""
     X, y = simulated(N_SUBJECTS)
@@ -33,16 +35,40 @@ def models():
         ("Ordinal, two of four categories", sklong.OrdinalGEEClassifier(**KEYS, corr="exchangeable"), X, grades, 25),
         ("MTREM, three responses", sklong.MTREMClassifier(**KEYS), X, events, 45),
         ("Mixed, logistic", sklong.MixedClassifier(**KEYS), X, y, np.nan),
+        ("Mixed, logistic, random slope", sklong.MixedClassifier(**KEYS, random="1 + wave"), X, y, np.nan),
     ], partial(floor, X, y)
 
 
 def beside_the_floor():
     (cases, plain), rows = models(), []
     for name, model, X, y, target in cases:
-        base, (seconds, _) = timed(plain)[0], timed(partial(model.fit, X, y), 3)
-        threaded = timed(partial(clone(model).set_params(n_jobs=2).fit, X, y), 2)[0]
-        forecast = np.nan if hasattr(model, "moments") else timed(partial(model.predict, X, observed=y), 2)[0]
-        base = min(base, timed(plain)[0])
-        row = {"Fit": name, "Seconds": seconds, "Times the floor": seconds / base, "Target": target}
-        rows.append(row | {"Gain from n_jobs=2": seconds / threaded, "Conditional prediction / floor": forecast / base})
+        base, seconds = in_turn(plain, partial(model.fit, X, y)).T
+        row = {"Fit": name, "Seconds": np.median(seconds), "Times the floor": np.median(seconds / base)}
+        row |= {"Target": target, "Conditional prediction / floor": np.nan}
+        if not hasattr(model, "moments"):
+            base, seconds = in_turn(plain, partial(model.predict, X, observed=y), seconds=3).T
+            row["Conditional prediction / floor"] = np.median(seconds / base)
+        rows.append(row)
     show("20,000 subjects, 5 waves, 10 covariates", rows)
+
+
+def _fit(number, n_jobs=None):
+    _, model, X, y, _ = models()[0][number]
+    return clone(model).set_params(n_jobs=n_jobs).fit(X, y).params_.to_numpy()
+
+
+def on_two_threads():
+    """Two fits in two processes share no interpreter, and so show the most that this machine's second core can give."""
+    rows = []
+    with ProcessPoolExecutor(1) as pool:
+
+        def side_by_side(number):
+            other = pool.submit(_fit, number)
+            _fit(number), other.result()
+
+        for number, (name, *_) in enumerate(models()[0]):
+            assert np.array_equal(_fit(number), _fit(number, 2))
+            calls = partial(_fit, number), partial(_fit, number, 2), partial(side_by_side, number)
+            one, two, both = in_turn(*calls, seconds=25).T
+            rows.append({"Fit": name, "n_jobs=2": np.median(one / two), "Two processes": np.median(2 * one / both)})
+    show("Speed as a multiple of one thread's", rows)

@@ -12,6 +12,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     run(
         floor.beside_the_floor,
+        floor.on_two_threads,
         peers.sorted_panel,
         peers.shuffled_panel,
         peers.quasi_least_squares,

@@ -4,6 +4,7 @@ import sys
 import time
 import tracemalloc
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -29,6 +30,14 @@ def timed(function, repeats=5):
         result = function()
         best = min(best, time.perf_counter() - began)
     return best, result
+
+
+def in_turn(*functions, seconds=10):
+    """Wall times as (round, function), for at least five rounds. A round's calls meet much the same noise."""
+    rounds = []
+    while len(rounds) < 5 or np.sum(rounds) < seconds:
+        rounds.append([timed(function, 1)[0] for function in functions])
+    return np.array(rounds)
 
 
 def peak_megabytes(function):

@@ -39,9 +39,7 @@ def inverses(matrices: Array) -> Array:
     for k in range(len(work)):
         pivot, row = 1 / work[k, k], work[k].copy()
         scaled = row * pivot
-        for j in range(len(work)):
-            if j != k:
-                work[j] -= scaled[j] * row
+        work -= scaled[:, None] * row
         work[k] = work[:, k] = scaled
         work[k, k] = -pivot
     return np.negative(work, out=work).transpose(2, 0, 1)

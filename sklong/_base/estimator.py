@@ -28,7 +28,7 @@ from sklong._data.panel import MAIN, Panel, Schema
 from sklong._data.reading import Spec, read_training
 from sklong._engine.blocks import Blocks, LocalBlocks
 from sklong._engine.equations import Fit
-from sklong._engine.threads import n_threads
+from sklong._engine.threads import Threads
 from sklong._messages import check_choice, check_flag, check_number, listing, show
 from sklong._notes import note, recording, warn
 from sklong._protocol import QuasiLikelihood
@@ -126,7 +126,7 @@ class PanelEstimator(Stored, BaseEstimator):
         return with_units(self._blocks(panel), panel)
 
     def _local_blocks(self, panel: Panel) -> LocalBlocks:
-        return LocalBlocks(self._cut(panel), n_threads(getattr(self, "n_jobs", None)))
+        return LocalBlocks(self._cut(panel), Threads(getattr(self, "n_jobs", None)))
 
     def _all_blocks(self, panel: Panel) -> Blocks:
         """The blocks, wherever the panel's rows are."""

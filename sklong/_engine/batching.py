@@ -1,5 +1,6 @@
 """Cutting a panel into cache-sized batches of whole subjects. Subject i has the rows starts[i]:starts[i + 1]."""
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 
@@ -8,6 +9,7 @@ import numpy as np
 from sklong._arrays import Array, run_starts
 
 BLOCK_ROWS = 16384
+LARGE_BLOCK_ROWS = 2 * BLOCK_ROWS  # for the slow models: threads gain only where each NumPy call is long
 SHARED_PATTERN = 16  # a pattern of waves with this many subjects gets batches of its own
 Size = int | Callable[[int], int]  # the rows in a batch, or a function that gives them from its longest subject's
 
@@ -32,6 +34,8 @@ def batches(
         longest = int(lengths[members].max())
         width = (size if isinstance(size, int) else size(longest)) // longest
         width = width if width >= 8 else 1  # NumPy is slow on a very short last axis, but drops one of length 1
+        if 32 <= width < len(members):  # an even number of equal batches keeps two threads equally busy
+            width = math.ceil(len(members) / (2 * math.ceil(len(members) / (2 * width))))
         cuts = np.arange(0, len(members), width)
         if unit is not None:
             edges = run_starts(unit[members])

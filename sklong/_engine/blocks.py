@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._engine.threads import in_order
+from sklong._engine.threads import Threads
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,16 +52,16 @@ def add_up(parts: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
 @dataclass
 class LocalBlocks:
     blocks: list[Any]
-    threads: int = 1
+    threads: Threads = field(default_factory=Threads)
 
     def total(self, function: Callable[..., tuple[Any, ...]], *args: Any) -> tuple[Any, ...]:
-        return add_up(in_order(function, self.blocks, args, self.threads))
+        return add_up(self.threads.in_order(function, self.blocks, args))
 
     def collect(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        return list(in_order(function, self.blocks, args, self.threads))
+        return list(self.threads.in_order(function, self.blocks, args))
 
     def rewrite(self, function: Callable[..., Block], *args: Any) -> None:
-        for at, block in enumerate(in_order(function, self.blocks, args, self.threads)):
+        for at, block in enumerate(self.threads.in_order(function, self.blocks, args)):
             self.blocks[at] = block  # one at a time, so that the data is never held twice
 
 

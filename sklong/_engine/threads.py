@@ -1,14 +1,21 @@
 """Running a function over blocks on threads, with results in the blocks' order."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from functools import partial
+from time import thread_time
 from typing import Any
 
+import numpy as np
 from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
+
+# Seconds. A quicker block is made of NumPy calls so short that threads lose more in handing over the interpreter's lock
+# than they gain.
+WORTH_A_THREAD = 0.003
+Call = Callable[[], Any]
 
 
 def n_threads(n_jobs: int | None) -> int:
@@ -18,40 +25,59 @@ def n_threads(n_jobs: int | None) -> int:
     return effective_n_jobs(n_jobs)
 
 
-def in_order(function: Callable[..., Any], blocks: Sequence[Any], args: tuple[Any, ...], threads: int) -> Iterator[Any]:
-    """``function(block, *args)`` for each block. Sums of them come out the same for any number of threads."""
-    if threads == 1 or len(blocks) < 2:
-        yield from (function(block, *args) for block in blocks)
-        return
+class Threads:
+    """At most `n_jobs` threads for one set of blocks. They serve the functions that prove slow enough."""
+
+    def __init__(self, n_jobs: int | None = None) -> None:
+        self.count = n_threads(n_jobs)
+        self._slow: dict[str, bool] = {}  # by a function's name, in its last pass
+
+    def in_order(self, function: Callable[..., Any], blocks: Sequence[Any], args: tuple[Any, ...]) -> Iterator[Any]:
+        """``function(block, *args)`` for each block. Sums of them come out the same for any number of threads."""
+        if self.count == 1:
+            yield from (function(block, *args) for block in blocks)
+            return
+        name, errors, seconds = getattr(function, "__qualname__", ""), np.geterr(), []
+
+        def timed(at: int) -> Any:
+            began = thread_time()
+            with np.errstate(**errors):  # before NumPy 2 it belongs to the thread, not to the context
+                result = function(blocks[at], *args)
+            seconds.append(thread_time() - began)
+            return result
+
+        slow = self._slow.get(name, any(self._slow.values()))
+        for at in range(len(blocks)):
+            if slow and at + 1 < len(blocks):
+                yield from _shared_out((partial(timed, rest) for rest in range(at, len(blocks))), self.count)
+                break
+            yield timed(at)
+            slow = seconds[-1] >= WORTH_A_THREAD
+        self._slow[name] = max(seconds, default=0.0) >= WORTH_A_THREAD
+
+
+def _shared_out(calls: Iterable[Call], threads: int) -> Iterator[Any]:
+    """The caller is one of the threads: if it woke only to take each result, it would hold up those at work."""
     with ThreadPoolExecutor(threads - 1) as pool:
-        calls: deque[_Call] = deque()
-        for block in blocks:
-            calls.append(_Call(pool, partial(copy_context().run, function, block, *args)))
-            if len(calls) > 2 * threads:  # results are used as they come, and not all held
-                yield _first_result(calls)
-        while calls:
-            yield _first_result(calls)
+        pending: deque[tuple[Call, Future[Any]]] = deque()
+        for call in calls:
+            pending.append((call, pool.submit(copy_context().run, call)))
+            if len(pending) > 2 * threads:  # results are used as they come, and not all held
+                yield _next_result(pending)
+        while pending:
+            yield _next_result(pending)
 
 
-class _Call:
-    """A call that waits for the pool, unless the caller comes to it first."""
-
-    def __init__(self, pool: ThreadPoolExecutor, function: Callable[[], Any]) -> None:
-        self.function, self.future = function, pool.submit(function)
-
-    def take_over(self) -> None:
-        if self.future.cancel():
-            self.future = Future()
-            try:
-                self.future.set_result(self.function())
-            except Exception as error:  # raised in its turn, so that the first block at fault is the one reported
-                self.future.set_exception(error)
-
-
-def _first_result(calls: deque[_Call]) -> Any:
-    """The caller works rather than waits: one that woke for each result would contend for the interpreter."""
-    for call in calls:
-        if calls[0].future.done():
+def _next_result(pending: deque[tuple[Call, Future[Any]]]) -> Any:
+    """Until the first is ready, make the calls that no other thread has begun."""
+    for at in range(len(pending)):
+        if pending[0][1].done():
             break
-        call.take_over()
-    return calls.popleft().future.result()
+        call, future = pending[at]
+        if future.cancel():
+            pending[at] = call, (future := Future())
+            try:
+                future.set_result(call())
+            except Exception as error:  # raised in its turn, so that the first block at fault is the one reported
+                future.set_exception(error)
+    return pending.popleft()[1].result()

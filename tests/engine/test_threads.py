@@ -1,10 +1,13 @@
 """n_jobs changes no digit, and takes no cores from a parallel search."""
 
+from threading import Barrier, get_ident
+
 import numpy as np
 import pytest
 from joblib import Parallel, delayed
 
-from sklong._engine.threads import n_threads
+from sklong._engine import threads
+from sklong._engine.threads import Threads, n_threads
 from tests.cases import CASES, panel
 
 ONE_EACH = list({type(case.estimator): case for case in CASES if hasattr(case.estimator, "tol")}.values())
@@ -12,7 +15,8 @@ ONE_EACH = list({type(case.estimator): case for case in CASES if hasattr(case.es
 
 @pytest.mark.parametrize("case", ONE_EACH, ids=lambda case: case.name)
 @pytest.mark.filterwarnings("ignore")
-def test_threads_give_identical_results(case):
+def test_threads_give_identical_results(case, monkeypatch):
+    monkeypatch.setattr(threads, "WORTH_A_THREAD", 0)
     X, y = case.data(panel(missed=0.2))  # subjects of several lengths make several blocks
     one, two = (case.new(n_jobs=n_jobs).fit(X, y) for n_jobs in (None, 2))
     np.testing.assert_array_equal(two.summary().table, one.summary().table)
@@ -23,3 +27,34 @@ def test_one_thread_inside_a_parallel_loop():
     assert n_threads(2) == 2
     assert Parallel(2, backend="threading")(delayed(n_threads)(2) for _ in range(2)) == [1, 1]
     assert Parallel(1)(delayed(n_threads)(2) for _ in range(1)) == [2]
+
+
+def test_slow_blocks_run_side_by_side_and_come_back_in_order(monkeypatch):
+    monkeypatch.setattr(threads, "WORTH_A_THREAD", 0)
+    together = Barrier(2, timeout=60)
+
+    def work(block, factor):
+        if block in (1, 2):  # the first block of all is timed alone
+            together.wait()
+        return block * factor, np.geterr()["over"]
+
+    with np.errstate(over="raise"):
+        found = list(Threads(2).in_order(work, range(20), (3,)))
+    assert [value for value, _ in found] == list(range(0, 60, 3))
+    assert {state for _, state in found} == {"raise"}
+
+
+def test_quick_blocks_stay_on_the_calling_thread(monkeypatch):
+    monkeypatch.setattr(threads, "WORTH_A_THREAD", np.inf)
+    assert set(Threads(2).in_order(lambda block: get_ident(), range(20), ())) == {get_ident()}
+
+
+def test_the_first_block_at_fault_is_reported(monkeypatch):
+    monkeypatch.setattr(threads, "WORTH_A_THREAD", 0)
+
+    def work(block):
+        if block >= 3:
+            raise ValueError(f"block {block}")
+
+    with pytest.raises(ValueError, match="block 3"):
+        list(Threads(2).in_order(work, range(20), ()))

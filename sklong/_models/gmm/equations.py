@@ -217,7 +217,7 @@ class Moments:
                 by_pair = table[t, own] @ covariate[own] * means.slope[t] * means.curvature[s]
                 half[:, s] -= np.einsum("ptn,tn->pn", x[:, t], by_pair)
             half *= w
-            return (half.reshape(size, -1) @ x.reshape(size, -1).T,)
+            return (np.dot(half.reshape(size, -1), x.reshape(size, -1).T),)
 
         half = np.zeros((size, size)) if self.linear else self.blocks.total(part)[0]
         return half + half.T

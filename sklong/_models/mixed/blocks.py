@@ -9,7 +9,7 @@ import numpy as np
 from sklong._arrays import Array
 from sklong._data.panel import MAIN, Panel
 from sklong._engine.basis import Basis, bases_over
-from sklong._engine.batching import BLOCK_ROWS, batches
+from sklong._engine.batching import BLOCK_ROWS, LARGE_BLOCK_ROWS, batches
 from sklong._engine.blocks import Block, Blocks
 
 RANDOM = "random"  # the name of the random effects' coding
@@ -64,7 +64,7 @@ def cut(panel: Panel, y: Array, offset: Array, absent: float) -> list[MixedBlock
             offset=np.where(seen, offset[rows], absent),
             seen=seen,
         )
-        for subjects, rows, seen in padded(panel.starts)
+        for subjects, rows, seen in padded(panel.starts, LARGE_BLOCK_ROWS)
     ]
 
 

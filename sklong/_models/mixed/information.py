@@ -13,7 +13,7 @@ from sklong._models.mixed.nodes import grid
 
 def _products(left: Array, right: Array) -> Array:
     """Sums over all axes but the first."""
-    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+    return np.dot(left.reshape(len(left), -1), right.reshape(len(right), -1).T)
 
 
 def of_laplace(block: MixedBlock, a: Array, mode: Mode) -> Array:

@@ -21,7 +21,7 @@ from sklong._models.mixed.nodes import grid
 
 MAX_NODES = 300  # per effect; the weights of more would underflow
 MAX_GRID = 10_000  # nodes in all
-CELLS = 2**16  # nodes times rows held at once
+CELLS = 2**18  # nodes times rows held at once
 _MAX_STEPS = 1000
 
 

@@ -46,7 +46,7 @@ MAX_ROWS = 200  # of one subject, or waves
 MAX_UNSTRUCTURED = 15
 FEW_TRIALS = 10
 FEW_EVENTS = 2
-BLOCK_CELLS = 2**16  # subjects times the numbers in the Jacobian of one's covariance
+BLOCK_CELLS = 2**17  # subjects times the numbers in the Jacobian of one's covariance
 _EDGE = 1e-6
 
 

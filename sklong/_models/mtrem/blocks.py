@@ -11,7 +11,7 @@ import numpy as np
 from sklong._arrays import Array, run_rows
 from sklong._data.panel import MAIN, Panel
 from sklong._engine.basis import Basis, bases_over
-from sklong._engine.batching import BLOCK_ROWS, batches
+from sklong._engine.batching import BLOCK_ROWS, LARGE_BLOCK_ROWS, batches
 from sklong._engine.blocks import Block, Blocks
 from sklong._models.mtrem.equations import Waves
 from sklong._models.mtrem.form import BETA, BETA_STAR, Form, Name, group_of
@@ -64,7 +64,10 @@ def cut(panel: Panel, order: int, general: bool) -> Iterator[PanelBlock]:
     if general:
         members = series_batches(panel.wave[panel.starts[1:] - 1], k, order)
     else:
-        members = batches(panel.starts, group=np.log2(lengths).astype(int) // 3, size=2 * BLOCK_ROWS // max(k, 3))
+        # Large blocks suit threads, but a leverage correction holds a matrix of all parameters for each row.
+        n_params = sum(len(panel.columns[name].terms) for name in codings(panel)) + 2 * k
+        size = int(np.clip(2**25 // n_params**2, BLOCK_ROWS // max(k, 3), 3 * LARGE_BLOCK_ROWS // max(k, 3)))
+        members = batches(panel.starts, group=np.log2(lengths).astype(int) // 3, size=size)
     for subjects in members:
         rows = run_rows(panel.starts[subjects], lengths[subjects])
         owner, wave, y = np.repeat(np.arange(len(subjects)), lengths[subjects]), panel.wave[rows], panel.y[rows]

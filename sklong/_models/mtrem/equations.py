@@ -14,7 +14,7 @@ In the code `predictor` is Δ + γy, and `sd` is λⱼσₜ. The baseline's equa
 later waves of the other forms.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations_with_replacement
@@ -26,8 +26,6 @@ from sklong._arrays import Array, spans
 from sklong._models.mtrem import constraint
 from sklong._models.mtrem.integration import Integral
 from sklong._models.mtrem.stage import MTREMBlock, Rows, Stage
-
-Product = Callable[[Array, Array], Array]  # of (response, a, row) and (response, b, row), as (group or row, a, b)
 
 
 @dataclass(frozen=True)
@@ -99,31 +97,28 @@ class FirstOrder(Stage):
         by_sigma = params[self.loadings] @ by_sd
         return np.concatenate([by_sd * params[self.sigmas][waves.group], by_sigma[:, None]], axis=1)
 
-    def _derivatives(self, waves: Waves, terms: _Terms, params: Array, product: Product) -> tuple[Array, Array]:
-        """The gradient and Hessian by `_columns`, per group or per row according to `product`."""
+    def _derivatives(self, waves: Waves, terms: _Terms, params: Array, per_row: bool) -> tuple[Array, Array]:
+        """The gradient and Hessian by `_columns`, per row or else per group."""
+        product, total = (_by_row, _rows_first) if per_row else (waves.by_group, waves.group_totals)
         found, (columns, slices, dependence) = terms.integral, self._columns(waves)
-        (k, n), size, coefficients = waves.sign.shape, columns.shape[1], slice(dependence.start)
-        chain, ones = partial(self._by_dependence, waves=waves, params=params), np.ones((1, 1, n))
+        (k, n), size = waves.sign.shape, columns.shape[1]
+        chain, width = partial(self._by_dependence, waves=waves, params=params), dependence.start
 
-        def total(values: Array) -> Array:
-            return product(ones, values.reshape(1, -1, n)).reshape(-1, *values.shape[:-1])
-
-        jacobian = np.zeros((k, dependence.start, n))
+        jacobian = np.zeros((k, width, n))
         for design, at, slope in zip(waves.designs, slices, terms.first, strict=True):
             jacobian[:, at] += design * slope[:, None]
-        by_coefficient = product(found.by_predictor[:, None], jacobian)[:, 0]
-        gradient = np.hstack([by_coefficient, total(chain(found.by_sd[None])[0])])
-
-        hessian = np.empty((len(gradient), size, size))
-        hessian[:, coefficients, coefficients] = product(
-            jacobian, np.einsum("jln,lan->jan", found.predictors, jacobian)
-        )
-        hessian[:, coefficients, dependence] = product(jacobian, chain(found.mixed))
-        hessian[:, dependence, coefficients] = hessian[:, coefficients, dependence].transpose(0, 2, 1)
+        right = np.empty((k, size + 1, n))  # the Hessian's factors, and last the gradient's
+        np.einsum("jln,lan->jan", found.predictors, jacobian, out=right[:, :width])
+        right[:, width:-1], right[:, -1] = chain(found.mixed), found.by_predictor
         twice = chain(chain(found.sds).transpose(1, 0, 2))
         twice[:-1, -1] += found.by_sd
         twice[-1, :-1] += found.by_sd
-        hessian[:, dependence, dependence] = total(twice)
+
+        upper = product(jacobian, right)
+        gradient = np.hstack([upper[:, :, -1], total(chain(found.by_sd[None])[0])])
+        hessian = np.empty((len(gradient), size, size))
+        hessian[:, :width], hessian[:, width:, width:] = upper[:, :, :-1], total(twice)
+        hessian[:, width:, :width] = upper[:, :, width:-1].transpose(0, 2, 1)
         if terms.second is not None:  # the curvature of Δ
             curvature = found.by_predictor * terms.second
             for u, v in combinations_with_replacement(range(3), 2):
@@ -135,7 +130,7 @@ class FirstOrder(Stage):
 
     def totals(self, rows: Waves, weight: Array, params: Array) -> tuple[float, Array, Array]:
         terms, columns = self._terms(rows, weight, params), self._columns(rows)[0][list(rows.groups)]
-        by_group = self._derivatives(rows, terms, params, rows.by_group)
+        by_group = self._derivatives(rows, terms, params, per_row=False)
         gradient, hessian = np.zeros(len(params)), np.zeros((len(params), len(params)))
         np.add.at(gradient, columns, by_group[0])  # the padding adds zeros
         np.add.at(hessian, (columns[:, :, None], columns[:, None]), by_group[1])
@@ -156,7 +151,7 @@ class FirstOrder(Stage):
 
     def informations(self, block: MTREMBlock, params: Array, out: Array) -> None:
         for waves, weight in self.waves(block):
-            hessian = self._derivatives(waves, self._terms(waves, weight, params), params, _by_row)[1]
+            hessian = self._derivatives(waves, self._terms(waves, weight, params), params, per_row=True)[1]
             columns = self._columns(waves)[0][waves.group] % len(params)
             hessian *= self.own[columns][:, :, None]
             cells = ((waves.owner[:, None] * len(params) + columns) * len(params))[:, :, None] + columns[:, None]
@@ -173,3 +168,7 @@ class FirstOrder(Stage):
 
 def _by_row(left: Array, right: Array) -> Array:
     return np.ascontiguousarray(left.transpose(2, 1, 0)) @ np.ascontiguousarray(right.transpose(2, 0, 1))
+
+
+def _rows_first(values: Array) -> Array:
+    return np.moveaxis(values, -1, 0)

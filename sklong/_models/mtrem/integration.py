@@ -8,7 +8,7 @@ from sklong._arrays import Array
 from sklong._engine.batching import slices
 from sklong._models.mtrem.links import Link, Probit, useful_nodes
 
-_POINTS = 2**15  # cells times nodes at a time, to stay in the processor's cache
+_POINTS = 2**17  # cells times nodes at a time, to stay in the processor's cache
 
 
 class Integral(NamedTuple):

@@ -41,6 +41,10 @@ class Rows:
             [(left[:, :, at] @ right[:, :, at].transpose(0, 2, 1)).sum(axis=0) for at in self.groups.values()]
         )
 
+    def group_totals(self, values: Array) -> Array:
+        """From (..., row) to (group, ...), for the same groups."""
+        return np.array([values[..., at].sum(axis=-1) for at in self.groups.values()])
+
 
 @dataclass(frozen=True, kw_only=True)
 class MTREMBlock(Block):

@@ -164,10 +164,10 @@ class Response:
         relative = rise * ratio
         beside = -np.einsum("kn,kn->k", density[:-1] * density[1:], ratio[1:-1])
         cuts = np.diag(np.einsum("kn,kn->k", density**2, ratio[:-1] + ratio[1:])) + np.diag(beside, 1)
-        cross = -(density * (relative[:-1] - relative[1:])) @ x.T
-        slopes = (x * np.einsum("kn,kn->n", rise, relative)) @ x.T
+        cross = np.dot(density * (relative[1:] - relative[:-1]), x.T)
+        slopes = np.dot(x * np.einsum("kn,kn->n", rise, relative), x.T)
         information = np.block([[cuts + np.diag(beside, -1), cross], [cross.T, slopes]])
-        score = np.concatenate([by_cut.sum(axis=1), -x @ by_cut.sum(axis=0)])
+        score = np.concatenate([by_cut.sum(axis=1), -np.dot(x, by_cut.sum(axis=0))])
         return score[1:], information[1:, 1:], float(np.log(chance) @ weight)
 
     def start(self, shares: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from sklong._arrays import Array, run_starts
 from sklong._engine.blocks import Block
 
-CELLS = 2**20  # numbers in one of a block's larger arrays
+CELLS = 2**20  # numbers in one of a forecast's larger arrays
 KEPT_CELLS = 2**25  # a whitening is kept for a second pass while rows × components² is at most this
 
 

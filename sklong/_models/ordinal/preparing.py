@@ -10,7 +10,7 @@ from sklong._arrays import Array, run_rows
 from sklong._base.checks import warn_collinear
 from sklong._data.panel import Panel, Schema, coding_name
 from sklong._engine.basis import Basis, bases_over
-from sklong._engine.batching import BLOCK_ROWS, batches
+from sklong._engine.batching import BLOCK_ROWS, LARGE_BLOCK_ROWS, batches
 from sklong._engine.blocks import Blocks, reweighted
 from sklong._engine.equations import Fit
 from sklong._engine.layout import Layout
@@ -20,7 +20,6 @@ from sklong._models.ordinal.equations import MeanModel, OrdinalBlock
 from sklong._models.ordinal.labels import mean_codings, parameter_labels
 from sklong._models.ordinal.margins import Response
 from sklong._models.ordinal.odds_ratio import LocalOddsRatio
-from sklong._models.ordinal.padding import CELLS
 from sklong._models.ordinal.pooled import Pooled
 from sklong._models.ordinal.serial import Blockwise, Structure
 
@@ -31,6 +30,7 @@ MAX_PARAMETERS = 2000
 MAX_COMPONENTS = 100  # categories less one, summed over responses
 MAX_WIDTH = 1000  # waves × components under any structure but independence and pooled
 MAX_PAIR_ROWS = 50_000_000  # pairs of responses × rows under association="covariates"
+BLOCK_CELLS = 5 * 2**20  # numbers in one of a block's larger arrays
 MAX_UNIT_CELLS = 2**25  # numbers in one array for one household or subject
 Rows = tuple[int, bool]  # a response's covariates, and whether only in the rows where it is seen
 
@@ -107,10 +107,10 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
         _check_units(panel, corr, unit, width * float(d) * np.maximum(width * d if dense else d, n_params))
 
     def size(widest: int) -> int:
-        return max(min(CELLS // (d * max(widest * d if dense else d, n_params)), BLOCK_ROWS), 1)
+        return max(min(BLOCK_CELLS // (d * max(widest * d if dense else d, n_params)), LARGE_BLOCK_ROWS), 1)
 
     # A block pads its subjects to the widest. A common width has blocks of its own, and the rest go by powers of two.
-    group = np.where(np.bincount(width)[width] * width >= BLOCK_ROWS // 4, width, 2 ** np.ceil(np.log2(width)) + 0.5)
+    group = np.where(np.bincount(width)[width] * width >= BLOCK_ROWS // 8, width, 2 ** np.ceil(np.log2(width)) + 0.5)
     y, z, out = codes(panel), association_matrix(panel), []
     names = [coding_name(panel.schema, j) for j in range(len(y))]
     for subjects in batches(np.r_[0, np.cumsum(width)], group=group, unit=unit if shared else None, size=size):

@@ -169,7 +169,7 @@ class AlternatingLogistic(ByRows):
         residual, precision = here.weighted()
         for key, (steps, _, x, _) in regressions:  # (2.18) and (2.26)
             score[at[key]] = x @ residual[key[1]][steps]
-            information[at[key], at[key]] = (x * precision[key[1], key[1]][steps]) @ x.T
+            information[at[key], at[key]] = np.dot(x * precision[key[1], key[1]][steps], x.T)
         for (key, one), (other, two) in combinations(regressions, 2):
             if (j := key[1]) != (k := other[1]):
                 product, between = np.zeros((len(one.x), len(two.x))), precision[j, k][one.at]

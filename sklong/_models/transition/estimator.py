@@ -47,7 +47,7 @@ from sklong._public import public
 from sklong._results.table import nested_index
 from sklong.exceptions import CorrelationWarning, DataWarning
 
-FACTOR_CELLS = 2**23  # the most numbers in a block's information factor
+FACTOR_CELLS = 2**24  # the most numbers in a block's information factor
 LEAST_ROWS = 2048  # smaller blocks would slow the solver, so only a correction, which builds those factors, gets them
 
 

@@ -35,7 +35,7 @@ def information(x: Array, mean: Array, weight: Array) -> Array:
     out = np.empty((len(mean), len(x), len(mean), len(x)))
     for a, own in enumerate(mean):
         for b in range(a + 1):
-            out[a, :, b] = out[b, :, a] = (x * (weight * own * ((a == b) - mean[b]))) @ x.T
+            out[a, :, b] = out[b, :, a] = np.dot(x * (weight * own * ((a == b) - mean[b])), x.T)
     return out.reshape(len(mean) * len(x), -1)
 
 

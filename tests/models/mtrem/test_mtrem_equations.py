@@ -88,6 +88,7 @@ def test_a_refit_with_zero_weights_is_the_fit_without_those_subjects():
 def test_neither_many_blocks_nor_rough_starts_change_the_fit(monkeypatch):
     *_, model, df = solved()
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 200)
+    monkeypatch.setattr(blocks, "LARGE_BLOCK_ROWS", 200)
     monkeypatch.setattr(fit, "LARGE", 0)
     other = estimator().fit(df, df[THREE], 1 + df["id"] % 3)
     close(other.params_, model.params_, 1e-7)

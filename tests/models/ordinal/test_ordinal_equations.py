@@ -265,7 +265,7 @@ def test_mixed_at_zero_variance_is_constant(corr):
 def test_blocks_change_nothing(df, corr, monkeypatch):
     model = OrdinalGEEClassifier(**OPTIONS, corr=corr, household="household", tol=1e-6)
     whole = model.fit(df, df[NAMES]).summary().table, model.predict_proba(df, observed=df[NAMES])
-    monkeypatch.setattr(preparing, "CELLS", 4000)
+    monkeypatch.setattr(preparing, "BLOCK_CELLS", 4000)
     monkeypatch.setattr(fitting, "KEPT_CELLS", 0)
     close(model.fit(df, df[NAMES]).summary().table, whole[0], 1e-9)
     close(model.predict_proba(df, observed=df[NAMES]), whole[1], 1e-9)
