@@ -70,7 +70,7 @@ class GMMClassifier(PanelClassifier, GMMEstimator):
     random_state : int or Generator, optional
         The bootstrap's seed.
     n_jobs : int, optional
-        The bootstrap's parallel jobs, as in joblib. The result does not depend on it.
+        The most threads for a fit, and the bootstrap's parallel jobs, as in joblib. The result does not depend on it.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float
@@ -244,7 +244,7 @@ class GMMRegressor(PanelRegressor, GMMEstimator):
     random_state : int or Generator, optional
         The bootstrap's seed.
     n_jobs : int, optional
-        The bootstrap's parallel jobs, as in joblib. The result does not depend on it.
+        The most threads for a fit, and the bootstrap's parallel jobs, as in joblib. The result does not depend on it.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float

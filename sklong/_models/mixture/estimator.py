@@ -91,8 +91,8 @@ class LogitNormalBinomial(ProportionRegressor):
     keep_history : bool, default=True
         Keep the training subjects' ids and outcomes for conditional prediction. ``False`` keeps no row or id.
     n_jobs : int, optional
-        Threads for the blocks of a fit; -1 is all cores. The result does not depend on it. Inside a parallel search
-        there is one.
+        The most threads for a fit; -1 is all cores. The result does not depend on it. Work too light to gain from
+        threads stays on one, as does a fit inside a parallel search.
     max_iter : int
         The most iterations. Reaching it gives a ``ConvergenceWarning``.
     tol : float

@@ -107,7 +107,8 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
         _check_units(panel, corr, unit, width * float(d) * np.maximum(width * d if dense else d, n_params))
 
     def size(widest: int) -> int:
-        return max(min(BLOCK_CELLS // (d * max(widest * d if dense else d, n_params)), LARGE_BLOCK_ROWS), 1)
+        most = LARGE_BLOCK_ROWS if dense and len(panel.responses) > 1 else BLOCK_ROWS
+        return max(min(BLOCK_CELLS // (d * max(widest * d if dense else d, n_params)), most), 1)
 
     # A block pads its subjects to the widest. A common width has blocks of its own, and the rest go by powers of two.
     group = np.where(np.bincount(width)[width] * width >= BLOCK_ROWS // 8, width, 2 ** np.ceil(np.log2(width)) + 0.5)
