@@ -110,7 +110,10 @@ def test_imports_flow_one_way():
             else:
                 assert not any(part.startswith("_") for part in rest), (path, rest)
             if room in ("_engine", "_structures"):
-                assert package in {"numpy", "scipy", "sklong", "joblib", *sys.stdlib_module_names}, (path, package)
+                assert package in {"numpy", "scipy", "sklong", "joblib", "threadpoolctl", *sys.stdlib_module_names}, (
+                    path,
+                    package,
+                )
 
 
 def test_a_model_builds_on_no_other_but_gee():

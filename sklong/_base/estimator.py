@@ -126,7 +126,11 @@ class PanelEstimator(Stored, BaseEstimator):
         return with_units(self._blocks(panel), panel)
 
     def _local_blocks(self, panel: Panel) -> LocalBlocks:
-        return LocalBlocks(self._cut(panel), Threads(getattr(self, "n_jobs", None)))
+        return LocalBlocks(self._cut(panel), self._threads(panel))
+
+    def _threads(self, panel: Panel) -> Threads:
+        n_terms = max((len(columns.terms) for columns in panel.columns.values()), default=0)
+        return Threads(getattr(self, "n_jobs", None), n_terms)
 
     def _all_blocks(self, panel: Panel) -> Blocks:
         """The blocks, wherever the panel's rows are."""

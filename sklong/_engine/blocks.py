@@ -55,14 +55,17 @@ class LocalBlocks:
     threads: Threads = field(default_factory=Threads)
 
     def total(self, function: Callable[..., tuple[Any, ...]], *args: Any) -> tuple[Any, ...]:
-        return add_up(self.threads.in_order(function, self.blocks, args))
+        with self.threads.cores(self.blocks):
+            return add_up(self.threads.in_order(function, self.blocks, args))
 
     def collect(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        return list(self.threads.in_order(function, self.blocks, args))
+        with self.threads.cores(self.blocks):
+            return list(self.threads.in_order(function, self.blocks, args))
 
     def rewrite(self, function: Callable[..., Block], *args: Any) -> None:
-        for at, block in enumerate(self.threads.in_order(function, self.blocks, args)):
-            self.blocks[at] = block  # one at a time, so that the data is never held twice
+        with self.threads.cores(self.blocks):
+            for at, block in enumerate(self.threads.in_order(function, self.blocks, args)):
+                self.blocks[at] = block  # one at a time, so that the data is never held twice
 
 
 def reweighted(blocks: Blocks, weight: Array) -> LocalBlocks:

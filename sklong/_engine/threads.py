@@ -3,18 +3,22 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
-from functools import partial
+from functools import cache, partial
+from threading import Lock
 from time import thread_time
 from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
 
 # Seconds. A quicker block is made of NumPy calls so short that threads lose more in handing over the interpreter's lock
 # than they gain.
 WORTH_A_THREAD = 0.003
+WIDE = 64  # terms, from which BLAS gains by threads of its own
 Call = Callable[[], Any]
 
 
@@ -25,12 +29,48 @@ def n_threads(n_jobs: int | None) -> int:
     return effective_n_jobs(n_jobs)
 
 
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _OneBlasThread:
+    """BLAS's number of threads belongs to the process. The first fit to enter sets it, and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = _blas().limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 class Threads:
     """At most `n_jobs` threads for one set of blocks. They serve the functions that prove slow enough."""
 
-    def __init__(self, n_jobs: int | None = None) -> None:
-        self.count = n_threads(n_jobs)
+    def __init__(self, n_jobs: int | None = None, n_terms: int = WIDE) -> None:
+        self.count, self._narrow = n_threads(n_jobs), n_terms < WIDE
+        if self.count > 1 and not self._narrow and any(library["num_threads"] > 1 for library in _blas().info()):
+            self.count = 1  # BLAS already fills the cores
         self._slow: dict[str, bool] = {}  # by a function's name, in its last pass
+
+    def cores(self, blocks: Sequence[Any]) -> AbstractContextManager[None]:
+        """The context for a pass. BLAS's threads gain nothing on narrow blocks, and would spin on the cores of ours.
+
+        They are held back whatever `n_jobs` is, because their number changes the last digits.
+        """
+        return _ONE_BLAS_THREAD if self._narrow and len(blocks) > 1 else nullcontext()
 
     def in_order(self, function: Callable[..., Any], blocks: Sequence[Any], args: tuple[Any, ...]) -> Iterator[Any]:
         """``function(block, *args)`` for each block. Sums of them come out the same for any number of threads."""

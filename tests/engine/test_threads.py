@@ -5,8 +5,10 @@ from threading import Barrier, get_ident
 import numpy as np
 import pytest
 from joblib import Parallel, delayed
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklong._engine import threads
+from sklong._engine.blocks import LocalBlocks
 from sklong._engine.threads import Threads, n_threads
 from tests.cases import CASES, panel
 
@@ -39,14 +41,14 @@ def test_slow_blocks_run_side_by_side_and_come_back_in_order(monkeypatch):
         return block * factor, np.geterr()["over"]
 
     with np.errstate(over="raise"):
-        found = list(Threads(2).in_order(work, range(20), (3,)))
+        found = list(Threads(2, 5).in_order(work, range(20), (3,)))
     assert [value for value, _ in found] == list(range(0, 60, 3))
     assert {state for _, state in found} == {"raise"}
 
 
 def test_quick_blocks_stay_on_the_calling_thread(monkeypatch):
     monkeypatch.setattr(threads, "WORTH_A_THREAD", np.inf)
-    assert set(Threads(2).in_order(lambda block: get_ident(), range(20), ())) == {get_ident()}
+    assert set(Threads(2, 5).in_order(lambda block: get_ident(), range(20), ())) == {get_ident()}
 
 
 def test_the_first_block_at_fault_is_reported(monkeypatch):
@@ -57,4 +59,24 @@ def test_the_first_block_at_fault_is_reported(monkeypatch):
             raise ValueError(f"block {block}")
 
     with pytest.raises(ValueError, match="block 3"):
-        list(Threads(2).in_order(work, range(20), ()))
+        list(Threads(2, 5).in_order(work, range(20), ()))
+
+
+def blas_threads(*_):
+    return min(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_blas_has_one_thread_on_narrow_blocks_and_gets_its_own_back(n_jobs):
+    def nested(block):
+        LocalBlocks([0, 1], Threads(n_jobs, 5)).collect(blas_threads)
+        return blas_threads()
+
+    with threadpool_limits(2):
+        before = blas_threads()
+        assert LocalBlocks([0, 1], Threads(n_jobs, 5)).collect(nested) == [1, 1]
+        assert LocalBlocks([0, 1], Threads(n_jobs, 500)).collect(blas_threads) == [before] * 2
+        assert Threads(n_jobs, 500).count == 1 or before == 1
+        with pytest.raises(ZeroDivisionError):
+            LocalBlocks([1, 0], Threads(n_jobs, 5)).total(lambda block: (1 / block,))
+        assert blas_threads() == before

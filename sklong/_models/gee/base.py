@@ -25,7 +25,6 @@ from sklong._engine.batching import rectangles, shared
 from sklong._engine.blocks import Blocks, LocalBlocks, reweighted
 from sklong._engine.equations import Fit, evaluate
 from sklong._engine.layout import Layout, Part
-from sklong._engine.threads import Threads
 from sklong._messages import check_choice, check_flag, check_number
 from sklong._models.gee import equations as eq
 from sklong._models.gee.checks import check_bounds, check_estimate, check_range
@@ -162,7 +161,7 @@ class MarginalEstimator(PanelEstimator):
         if not worth_packing(panel):
             return super()._local_blocks(panel)
         packed = [pack(block) for block in self._each_block(panel)]
-        return PackedBlocks(with_units(packed, panel), Threads(getattr(self, "n_jobs", None)))
+        return PackedBlocks(with_units(packed, panel), self._threads(panel))
 
     def _each_block(self, panel: Panel) -> Iterator[MarginalBlock]:
         corr, y = self._state["corr"], self._outcome(panel)
