@@ -43,7 +43,7 @@ from sklong._models.mtrem.fit import MAX_NODES, Settings, StageFit, fit_stage
 from sklong._models.mtrem.form import Form, group_of, is_general
 from sklong._models.mtrem.labels import LOADINGS, summary_table, wave_names, working_layout
 from sklong._models.mtrem.links import LINKS, Link
-from sklong._models.mtrem.prediction import MARGINAL, OUTCOME
+from sklong._models.mtrem.prediction import OUTCOME
 from sklong._models.mtrem.recursion import MAX_ORDER
 from sklong._models.mtrem.scales import parameter_scales
 from sklong._notes import note
@@ -393,21 +393,21 @@ class MTREMClassifier(JointClassifier):
         gamma = (z * self._alpha()[group_of(self._state["waves"], panel.wave)]).sum(axis=2)
         return np.dstack([predictors[0], gamma, panel.y])
 
-    def _transition_predictors(self, panel: Panel) -> tuple[Timeline, Array]:
+    def _transition_predictors(self, panel: Panel) -> tuple[Timeline, Array, Array]:
+        """The timeline, each cell's predictor, and whether that depends on an earlier outcome."""
         line, waves = timeline(self._history, panel, self._row_values(panel), -1), self._state["waves"]
         if self._general:
-            return line, prediction.general_predictors(line, self._link, waves, self._alpha())
-        return line, prediction.first_order_predictors(line, self._state["constraint"], waves[0])
+            return line, *prediction.general_predictors(line, self._link, waves, self._alpha())
+        return line, *prediction.first_order_predictors(line, self._state["constraint"], waves[0])
 
     def _marginal(self, panel: Panel, params: Array) -> list[Array]:
         return [two_columns(event) for event in self._link.cdf(self._marginal_predictors(panel, params)[0]).T]
 
     def _conditional(self, panel: Panel) -> list[Array]:
-        line, predictors = self._transition_predictors(panel)
+        line, predictors, informed = self._transition_predictors(panel)
         events = self._link.cdf(predictors[line.new])
         if "bounded" in self._state:
-            moved = predictors[line.new] != line.values[line.new, :, MARGINAL]
-            events = np.where(moved, np.clip(events, *Binomial.forecast_range), events)
+            events = np.where(informed[line.new], np.clip(events, *Binomial.forecast_range), events)
         return [two_columns(event) for event in events.T]
 
     def _bounded(self, parts: list[Array]) -> list[Array]:
@@ -427,7 +427,7 @@ class MTREMClassifier(JointClassifier):
         panel = read_new(self._schema, X, keyed=True, observed=y, groups=groups, time=time)
         if not len(panel):
             return panel, panel.y, panel.y, np.empty(0)
-        line, predictors = self._transition_predictors(panel)
+        line, predictors, _ = self._transition_predictors(panel)
         group = group_of(self._state["waves"], line.wave)
         first = self.loadings_ if self._state.get("share_baseline") else self._part(LOADINGS[0])
         sd = np.where(group[:, None] > 0, self.loadings_, first) * self.sigma_[group, None]

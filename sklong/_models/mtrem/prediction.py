@@ -18,18 +18,19 @@ MARGINAL, OUTCOME, GAMMA, FIRST, LATER, Z = 0, -1, 1, 1, 2, 3
 LONGEST_GAP = 200  # waves past the fitted ones; a longer gap is shortened to this
 
 
-def first_order_predictors(line: Timeline, constraint: str, first_wave: int) -> Array:
-    """The probit of each cell given the outcome one wave earlier, or its marginal probit if that is not known."""
+def first_order_predictors(line: Timeline, constraint: str, first_wave: int) -> tuple[Array, Array]:
+    """Each cell's probit given the outcome one wave earlier, if that is known, and whether it depends on that."""
     now = line.values[:, :, MARGINAL]
     previous = earlier_outcomes(line.subject, line.wave, line.values[:, :, OUTCOME])
     gamma = np.where(np.isnan(previous), 0.0, line.values[:, :, GAMMA])
     delta = intercept(constraint, now, np.roll(now, 1, axis=0), gamma, (line.wave == first_wave + 1)[:, None])
-    return delta + gamma * (previous == 1)
+    return delta + gamma * (previous == 1), gamma != 0
 
 
-def general_predictors(line: Timeline, link: Link, waves: Array, alpha: Array) -> Array:
-    """The predictor of each cell given those of its lags that are known. `alpha` is (group, lag, term)."""
+def general_predictors(line: Timeline, link: Link, waves: Array, alpha: Array) -> tuple[Array, Array]:
+    """Each cell's predictor given its known lags, and whether it depends on any. `alpha` is (group, lag, term)."""
     out, starts, sizes = line.values[:, :, MARGINAL].copy(), line.starts[:-1], np.diff(line.starts)
+    informed = np.zeros(out.shape, dtype=bool)
     since = np.maximum(line.wave - waves[0], 0).astype(np.int64)
     steps = np.diff(since, prepend=0)
     steps[starts] = since[starts]
@@ -46,10 +47,13 @@ def general_predictors(line: Timeline, link: Link, waves: Array, alpha: Array) -
         )
         sign[position, owner] = np.nan_to_num(2 * values[:, :, OUTCOME] - 1)
         gamma = alpha[group_of(waves, waves[0] + np.arange(len(filled)))] @ filled[:, :, Z:].transpose(0, 2, 1)
-        found = forward(link, marginal, gamma, sign.reshape(marginal.shape))
-        shifts = np.array([step.averaged - step.marginal for step in found])
+        shifts, depends = np.empty(marginal.shape), np.count_nonzero(gamma, axis=1) > 0
+        for at, step in enumerate(forward(link, marginal, gamma, sign.reshape(marginal.shape))):
+            shifts[at] = step.averaged - step.marginal
+            depends[at] &= ~step.allowed.all(axis=0)
         out[rows] += shifts.reshape(sign.shape)[position, owner]
-    return out
+        informed[rows] = depends.reshape(sign.shape)[position, owner]
+    return out, informed
 
 
 def posterior_modes(link: Link, starts: Array, y: Array, centre: Array, sd: Array) -> Array:

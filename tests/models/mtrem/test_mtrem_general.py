@@ -222,3 +222,15 @@ def test_an_order_beyond_the_waves_is_lowered_with_a_warning():
     with pytest.warns(DataWarning, match="order=2 needs 3 waves"):
         model = MTREMClassifier(**KEYS, formula="x", order=2).fit(df, df["y1"])
     close(model.params_, MTREMClassifier(**KEYS, formula="x").fit(df, df["y1"]).params_, 1e-9)
+
+
+@pytest.mark.parametrize("form", [{}, {"order": 2}, {"link": "logit"}])
+def test_a_forecast_is_bounded_exactly_where_it_uses_an_earlier_outcome(form):
+    """Far out in a tail, an earlier outcome may move the predictor by less than its rounding."""
+    df = make_mtrem_panel(150, 4, random_state=0)
+    model = MTREMClassifier(**KEYS, formula="x", pool_waves=True, keep_history=False, **form).fit(df, df["y1"])
+    far, later = df.assign(x=np.linspace(-90, 90, len(df))), (df["wave"] > df["wave"].min()).to_numpy()
+    marginal, forecast = (model.predict_proba(far, observed=y)[:, 1] for y in (None, df["y1"]))
+    assert forecast[later].min() == 0.001 and forecast[later].max() == 0.999
+    assert marginal[~later].min() < 0.001
+    close(forecast[~later], marginal[~later], 1e-12)
