@@ -134,9 +134,18 @@ class _Setting:
     n_cells: int
 
     def average(self, label: Hashable, column: Any) -> Effect:
+        by_row = self._by_row(label, column)
+        return lambda params: self._mean(by_row(params))
+
+    def _by_row(self, label: Hashable, column: Any) -> Effect:
         model, rows = model_view(self.estimator, with_column(self.X, label, column))
-        panel, share = read_rows(model, rows, self.groups, self.time), self.share[:, None]
-        return lambda params: sum_by(self.cell, predicted(model, panel, params)[self.used] * share, self.n_cells)
+        panel = read_rows(model, rows, self.groups, self.time)
+        return lambda params: predicted(model, panel, params)[self.used]
+
+    def _mean(self, by_row: Array) -> Array:
+        """A second pass takes out the rounding of a long sum, which the delta method's small steps would magnify."""
+        first = sum_by(self.cell, by_row * self.share[:, None], self.n_cells)
+        return first + sum_by(self.cell, (by_row - first[self.cell]) * self.share[:, None], self.n_cells)
 
     def reads(self, series: pd.Series) -> bool:
         """Whether shuffling a column changes any prediction."""
@@ -150,11 +159,12 @@ class _Setting:
     def slope(self, series: pd.Series, step: float) -> Effect:
         """By central differences that stay within the observed range, outside which a term may be undefined."""
         x = values.numbers(series, f"Column {show(series.name)}").astype(float)
-        # The logarithm of a skewed covariate bends on the scale of its least value.
-        step *= np.clip(np.nanmin(x), 1e-5 * np.nanstd(x), np.nanstd(x)) if np.nanmin(x) > 0 else np.nanstd(x)
-        low = np.clip(x - step / 2, np.nanmin(x), np.nanmax(x) - step)
-        below, above = (self.average(series.name, end) for end in (low, np.minimum(low + step, np.nanmax(x))))
-        return lambda params: (above(params) - below(params)) / step
+        # The logarithm of a skewed covariate bends on the scale of each row's own value.
+        least, most, spread = np.nanmin(x), np.nanmax(x), np.nanstd(x)
+        steps = step * np.fmin(np.maximum(x if least > 0 else np.full(len(x), spread), 1e-5 * spread), spread)
+        low = np.clip(x - steps / 2, least, most - steps)
+        below, above = (self._by_row(series.name, end) for end in (low, np.minimum(low + steps, most)))
+        return lambda params: self._mean((above(params) - below(params)) / steps[self.used, None])
 
 
 def _effects(

@@ -288,3 +288,22 @@ def test_fits_that_cannot_be_compared():
         likelihood_ratio_test(small.fit(df, df["y"]), large.fit(df, df["y"]))
     with pytest.raises(ValueError, match="contradict"):
         wald_test(PLAIN, [[0, 1, 0], [0, 2, 0]], [0.5, 7])
+
+
+def test_rounding_does_not_reach_the_standard_errors_of_effects_on_many_rows():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"dose": rng.exponential(size=200_000), "flag": rng.random(200_000) < 0.3})
+    y = rng.random(len(df)) < expit(0.1 + 0.2 * df["dose"])
+
+    model = GEEClassifier(formula="dose").fit(df, y)
+    x, params = np.column_stack([np.ones(len(df)), df["dose"]]), model.params_.to_numpy()
+    mean = expit(x @ params)
+    variance = mean * (1 - mean)
+    gradient = params[1] * (variance * (1 - 2 * mean)) @ x / len(df) + [0, variance.mean()]
+    expected = params[1] * variance.mean(), np.sqrt(gradient @ model.cov_params_.to_numpy() @ gradient)
+    close(marginal_effects(model, df, "dose").iloc[0, :2] / expected, 1, 1e-5)
+
+    model = GEEClassifier(formula="flag").fit(df, y)
+    mean = expit(model.params_.iloc[0])
+    expected = mean, mean * (1 - mean) * model.std_errors_.iloc[0]
+    close(marginal_effects(model, df, "flag", kind="mean").iloc[0, :2] / expected, 1, 1e-7)
