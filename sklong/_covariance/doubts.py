@@ -1,6 +1,7 @@
 """Checks by which a fit doubts its own standard errors. Each spends a pass over the data only on a suspect fit."""
 
 import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklong._arrays import Array
 from sklong._covariance.sandwich import Scores, scores_of
 from sklong._covariance.units import Units, sum_over_units
 from sklong._engine.blocks import Block
-from sklong._engine.equations import Equations, Fit
+from sklong._engine.equations import Equations, Fit, find_root
 from sklong._linalg import diagonal
 from sklong._messages import listing
 from sklong._notes import note, warn
@@ -83,15 +84,22 @@ def note_held_by_penalty(fit: Fit, covariance: Array) -> None:
         )
 
 
-def warn_far_from_independence(fit: Fit, plain: Fit, units: Units, errors: Array, corr: str) -> None:
+def warn_far_from_independence(
+    fit: Fit, plain: Fit, units: Units, errors: Array, corr: str, rough: bool = False
+) -> None:
     """Hausman's comparison with `plain`, the fit to the same blocks under independence.
 
     A warning needs a difference that matters, beside the standard `errors`, and that chance does not explain.
     """
     back, df = fit.layout.back, units.count - fit.rank
+    suspect = (np.abs(back @ (fit.params - plain.params)) > FAR * errors).any()
+    if not suspect or df < 2 or not (fit.solution.sound and plain.solution.sound):
+        return
+    if rough:  # `plain` was only a start, in which a rare category's coefficient can be far from its root
+        plain = replace(plain, solution=find_root(plain.equations, plain.blocks, plain.params, max_iter=100, tol=1e-7))
     difference = back @ (fit.params - plain.params)
     at = np.abs(difference) > FAR * errors
-    if not at.any() or df < 2 or not (fit.solution.sound and plain.solution.sound):
+    if not at.any() or not plain.solution.sound:
         return
     maps = [(scores_of(each), back[at] @ each.bread) for each in (fit, plain)]
     _, variance = sum_over_units(fit.blocks, units, _powers, partial(_difference, maps))

@@ -14,6 +14,9 @@ from sklong._linalg import block_diagonal, inverse, inverse_root
 COLLAPSED = 1e-9
 # An information matrix may serve on while the steps since add up to less than NEARBY, and each shrinks by QUICKLY.
 NEARBY, QUICKLY = 0.03, 0.2
+# A rough solution may end at a step of ROUGH, once the one before changed the information by under the factor STEADY.
+# A category too rare to lengthen the step still loses its information, by a factor of e each time, if it runs away.
+ROUGH, STEADY = 1e-2, 1.5
 
 
 @dataclass(frozen=True)
@@ -99,13 +102,15 @@ def solve(
     report: Report = None,
     bounded: bool = False,
     shortcut: Shortcut | None = None,
+    rough: bool = False,
 ) -> Solution:
     """Find a root of the score by scoring steps with a line search.
 
     Steps are measured by the information, so a linear change of parameters changes nothing. With `separable`,
     directions whose information collapses are frozen and returned as `runaway`. Those frozen in `after` stay so.
     If the parameter space is `bounded`, even the last and negligible step is checked against it. A `shortcut` serves
-    only on the way: the last step, and the information returned, come from `equations`.
+    only on the way: the last step, and the information returned, come from `equations`. A `rough` solution is only
+    the start of another, and may stop short of `tol`.
     """
     params, here = start, _attempt(equations, start)
     if here is None:
@@ -117,6 +122,7 @@ def solve(
     first_unit, travelled = here.unit, np.zeros(axes.shape[1])
 
     converged, iteration, last_size, drift = False, 0, 1.0, 0.0  # the drift is that since the information was found
+    before: Array | None = None  # the information one step ago
     while True:
         values, vectors = np.linalg.eigh(axes.T @ here.information @ axes)
         values = np.maximum(values, 1e-15 * values.max(initial=1.0))
@@ -128,6 +134,8 @@ def solve(
         step = axes @ (vectors @ along)
         size = np.sqrt(along**2 @ np.maximum(values, 1.0) / max(here.unit, 1e-12 * first_unit, 1e-300))
         arrived = size <= tol or np.abs(step).max(initial=0.0) <= 1e-14 * np.abs(params).max(initial=0.0)
+        if rough and size <= ROUGH and before is not None:
+            arrived = arrived or _steady(before, here.information, axes @ vectors[:, ~collapsed])
         if drift and (arrived or iteration == max_iter):
             here, drift = _attempt(equations, params) or here, 0.0
             continue
@@ -149,11 +157,18 @@ def solve(
             continue
         if found is None:
             break
+        before = here.information
         (length, here), last_size, drift = found, size, (drift + size) * quick
         params, travelled = params + length * step, travelled + length * (vectors @ along)
 
     runaway = axes @ vectors[:, collapsed] / np.sqrt(values[collapsed])
     return Solution(params, here, iteration, converged, axes @ vectors[:, ~collapsed], np.hstack([frozen, runaway]))
+
+
+def _steady(before: Array, now: Array, axes: Array) -> bool:
+    whitening = axes @ inverse_root(axes.T @ before @ axes)
+    ratios = np.linalg.eigvalsh(whitening.T @ now @ whitening)
+    return bool(((ratios > 1 / STEADY) & (ratios < STEADY)).all())
 
 
 def _line_search(

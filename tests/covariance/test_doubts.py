@@ -101,3 +101,33 @@ def test_odds_ratios_with_a_wave_at_which_nobody_has_the_event(corr):
     assert "never varies" not in str(model.fit(df, df["event"]).summary().notes)
     notes = model.fit(df, df["event"] * (df["wave"] > 1)).summary().notes
     assert f"For {df['wave'].nunique() - 1} pairs of waves the outcome never varies" in str(notes)
+
+
+def with_a_light_category(n_rare):
+    """Small weights make a category as rare in a small panel as it would be in a vast one."""
+    df = panel(400)
+    df["rare"] = 1.0 * (df["id"] <= n_rare)
+    return df, np.where(df["rare"], 3e-3 / n_rare, 1.0)
+
+
+def test_a_rough_start_is_not_taken_for_the_independence_fit():
+    df, weight = with_a_light_category(40)
+    y = np.random.default_rng(0).gamma(5, np.exp(1 - 6 * df["rare"]) / 5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        GEERegressor(**KEYS, formula="x1 + rare", family="gamma", corr="exchangeable").fit(df, y, sample_weight=weight)
+
+
+@pytest.mark.filterwarnings("ignore::sklong.exceptions.InferenceWarning")
+@pytest.mark.parametrize("joint", [False, True])
+def test_the_start_finds_separation_in_a_rare_category(joint):
+    df, weight = with_a_light_category(20)
+    y = (np.random.default_rng(0).random((len(df), 2)) < 0.4).astype(int)
+    y[df["rare"] == 1] = 0
+    settings = {**KEYS, "formula": "x1 + rare", "max_iter": 15}
+    model = TransitionClassifier(**settings) if joint else GEEClassifier(**settings, corr="exchangeable")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(df, y if joint else y[:, 0], sample_weight=weight)
+    messages = [str(each.message) for each in caught if each.category is ConvergenceWarning]
+    assert messages and all(message.startswith("Separation") for message in messages)

@@ -271,7 +271,7 @@ class MarginalEstimator(PanelEstimator):
         if estimator is not None and not (state["l2"] or problem.firth):
             equations = problem.equations(blocks, found.model, Correlation(), found.independence.params)
             plain = replace(fit, equations=equations, solution=found.independence, cross=None)
-            warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), state["corr"])
+            warn_far_from_independence(fit, plain, units, self.std_errors_.to_numpy(), state["corr"], rough=True)
         return fit
 
     def _set_correlation(self, blocks: Blocks, fit: MarginalFit) -> None:

@@ -18,8 +18,6 @@ from sklong._structures.estimation import CorrelationEstimate, CorrelationEstima
 from sklong._structures.families import FAMILIES, NegativeBinomial
 from sklong._structures.links import LINKS
 
-START_TOL = 1e-2  # for the independence fit that a correlated one starts from
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -103,7 +101,8 @@ def fit_marginal(
             equations,
             params,
             max_iter=problem.max_iter if final else max(problem.max_iter, 100),
-            tol=problem.tol if final else max(problem.tol, START_TOL),
+            tol=problem.tol,
+            rough=not final,
             separable=model.family.separable and not problem.firth,
             after=after,
             report=report if final else None,

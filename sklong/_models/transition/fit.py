@@ -20,7 +20,6 @@ from sklong._models.transition.plan import Plan
 from sklong._models.transition.separate import fit_alone
 from sklong._models.transition.stacked import Associations, TwoStages, with_leaving
 
-START_TOL = 1e-2  # for the separate fits that the joint one starts from
 RUNAWAY = 8.0  # in a fit that has not settled, a larger log odds ratio is taken to be infinite
 
 
@@ -37,9 +36,7 @@ def fit_transitions(
         return fit_alone(blocks, key, bases[key], len(states[key]) - 1, settings, report)
 
     if plan.joint:
-        starts, ridges = zip(
-            *(alone(key, replace(patient, tol=max(settings.tol, START_TOL))) for key in moves), strict=True
-        )
+        starts, ridges = zip(*(alone(key, replace(patient, rough=True)) for key in moves), strict=True)
 
         def jointly(pairs: dict[Key, Part]) -> tuple[Layout, Solution]:
             layout, ridge = Layout(moves | pairs), block_diagonal(ridges)

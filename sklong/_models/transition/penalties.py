@@ -18,6 +18,7 @@ class Settings:
     tol: float
     l2: float = 0.0
     firth: bool = False
+    rough: bool = False  # the solution is only the start of another
 
 
 def penalised_root(
@@ -40,8 +41,17 @@ def penalised_root(
         objective = None if here.objective is None else here.objective + np.linalg.slogdet(here.information)[1] / 2
         return Scoring(here.score + score, here.information + curvature, here.unit, objective, here.information)
 
-    shortcut, max_iter, tol = at if quick_score and not settings.firth else None, settings.max_iter, settings.tol
-    found = solve(at, start, max_iter=max_iter, tol=tol, separable=True, after=after, report=report, shortcut=shortcut)
+    found = solve(
+        at,
+        start,
+        max_iter=settings.max_iter,
+        tol=settings.tol,
+        separable=True,
+        after=after,
+        report=report,
+        shortcut=at if quick_score and not settings.firth else None,
+        rough=settings.rough,
+    )
     if not settings.firth:
         return found
     return replace(found, scoring=replace(found.scoring, information=found.scoring.detail, detail=None))
