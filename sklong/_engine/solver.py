@@ -12,8 +12,9 @@ from sklong._linalg import block_diagonal, inverse, inverse_root
 
 # A direction has run away when its information falls to this share of what it was at the start.
 COLLAPSED = 1e-9
-# An information matrix may serve on while the steps since add up to less than NEARBY, and each shrinks by QUICKLY.
-NEARBY, QUICKLY = 0.03, 0.2
+NEARBY = 0.03  # an information matrix may serve on while the steps since add up to less
+BRISK, SHORT = 0.5, 0.1  # the solver is closing in once a step is this share of the last one, and this short
+_MEMORY = 8  # of such steps
 # A rough solution may end at a step of ROUGH, once the one before changed the information by under the factor STEADY.
 # A category too rare to lengthen the step still loses its information, by a factor of e each time, if it runs away.
 ROUGH, STEADY = 1e-2, 1.5
@@ -108,9 +109,11 @@ def solve(
 
     Steps are measured by the information, so a linear change of parameters changes nothing. With `separable`,
     directions whose information collapses are frozen and returned as `runaway`. Those frozen in `after` stay so.
-    If the parameter space is `bounded`, even the last and negligible step is checked against it. A `shortcut` serves
-    only on the way: the last step, and the information returned, come from `equations`. A `rough` solution is only
-    the start of another, and may stop short of `tol`.
+    If the parameter space is `bounded`, even the last and negligible step is checked against it.
+
+    Equations whose steps shrink only by a steady factor give a `shortcut`. Near the root the solver then uses that, and
+    extrapolates its steps. The last step, and the information returned, still come from `equations` alone.
+    A `rough` solution is only the start of another, and may stop short of `tol`.
     """
     params, here = start, _attempt(equations, start)
     if here is None:
@@ -123,6 +126,7 @@ def solve(
 
     converged, iteration, last_size, drift = False, 0, 1.0, 0.0  # the drift is that since the information was found
     before: Array | None = None  # the information one step ago
+    past: list[tuple[Array, Array]] = []  # points and their scores, along `axes`
     while True:
         values, vectors = np.linalg.eigh(axes.T @ here.information @ axes)
         values = np.maximum(values, 1e-15 * values.max(initial=1.0))
@@ -149,10 +153,15 @@ def solve(
             params, converged = params + step * (not bounded or _attempt(equations, params + step) is not None), True
             break
         shrinks = size / last_size  # and the next step is expected to shrink as much
-        quick = shortcut is not None and drift + size < NEARBY and shrinks < QUICKLY and size * shrinks > tol
+        closing = shortcut is not None and shrinks < BRISK and size < SHORT and not collapsed.any()
+        past = [*past[-_MEMORY:], (travelled, axes.T @ here.score)] if closing else []
+        if len(past) > 1:
+            along = _extrapolated(past, values, vectors)
+            step = axes @ (vectors @ along)
+        quick = closing and drift + size < NEARBY and size * shrinks > tol
         function = partial(_beside, shortcut, here) if quick else equations
         found = _line_search(function, params, here, step, min(1.0, radius / np.linalg.norm(along)))
-        if found is None and (quick or drift):
+        if found is None and (closing or drift):
             here, drift, shortcut = _attempt(equations, params) or here, 0.0, None
             continue
         if found is None:
@@ -169,6 +178,15 @@ def _steady(before: Array, now: Array, axes: Array) -> bool:
     whitening = axes @ inverse_root(axes.T @ before @ axes)
     ratios = np.linalg.eigvalsh(whitening.T @ now @ whitening)
     return bool(((ratios > 1 / STEADY) & (ratios < STEADY)).all())
+def _extrapolated(past: list[tuple[Array, Array]], values: Array, vectors: Array) -> Array:
+    """Anderson's step, along `vectors`: the scoring step from the blend of past points that has the least score."""
+    points, scores = (np.array(part) @ vectors for part in zip(*past, strict=True))
+    root, plain = np.sqrt(values), scores[-1] / values
+    moves, changes = np.diff(points, axis=0), np.diff(scores, axis=0) / root
+    scale = np.maximum(np.linalg.norm(changes, axis=1), 1e-300)
+    blend = np.linalg.lstsq(changes.T / scale, plain * root, rcond=1e-6)[0] / scale
+    correction = blend @ (moves + changes / root)
+    return plain - correction if np.linalg.norm(correction * root) < 0.9 * np.linalg.norm(plain * root) else plain
 
 
 def _line_search(

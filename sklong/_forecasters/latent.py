@@ -5,6 +5,7 @@ interval, and the result is replaced by the normal law with the same two moments
 exact for a subject's first outcome and approximate afterwards, and the parameters are fitted to these very forecasts.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,9 @@ from scipy.special import log_ndtr, ndtr, ndtri, softmax
 from sklearn.exceptions import ConvergenceWarning
 
 from sklong._arrays import Array
+from sklong._engine.batching import BLOCK_ROWS, shared, slices
 from sklong._notes import warn
+from sklong._structures.normal import cdf_and_density
 
 _FAR = 40.0  # stands for an infinite threshold
 _PRIOR_SD = 2.0  # of the log ratios of the variances and the log half-life: it settles what few waves leave open
@@ -35,6 +38,12 @@ class Steps:
         remaining = len(sizes) - np.cumsum(np.bincount(sizes))[:-1]
         rows = [first[:count] + step for step, count in enumerate(remaining)]
         return cls(rows, [time[at] - time[at - (step > 0)] for step, at in enumerate(rows)])
+
+    def batches(self, size: int) -> Iterator["Steps"]:
+        """Of so many subjects."""
+        for at in slices(len(self.rows[0]), size):
+            depth = sum(len(rows) > at.start for rows in self.rows)
+            yield Steps([rows[at] for rows in self.rows[:depth]], [gap[at] for gap in self.gaps[:depth]])
 
 
 def thresholds(proba: Array) -> Array:
@@ -58,9 +67,15 @@ def truncated(low: Array, high: Array) -> tuple[Array, Array, Array]:
     """The log probability that a standard normal lies in an interval, and its mean and variance there."""
     sign = np.where(low + high > 0, -1.0, 1.0)  # the lower tail keeps its precision
     low, high = np.minimum(sign * low, sign * high), np.maximum(sign * low, sign * high)
-    upper = log_ndtr(high)
-    log_mass = upper + np.log(np.maximum(-np.expm1(log_ndtr(low) - upper), 1e-300))
-    at_low, at_high = (np.exp(-0.5 * limit**2 - log_mass) / np.sqrt(2 * np.pi) for limit in (low, high))
+    (lower, at_low), (upper, at_high) = cdf_and_density(low), cdf_and_density(high)
+    mass = np.maximum(upper - lower, 1e-300)
+    log_mass, at_low, at_high = np.log(mass), at_low / mass, at_high / mass
+    if (hard := (high < -8) | (mass < 1e-3 * upper)).any():  # far out or narrow
+        upper = log_ndtr(high[hard])
+        log_mass[hard] = upper + np.log(np.maximum(-np.expm1(log_ndtr(low[hard]) - upper), 1e-300))
+        at_low[hard], at_high[hard] = (
+            np.exp(-0.5 * limit[hard] ** 2 - log_mass[hard]) / np.sqrt(2 * np.pi) for limit in (low, high)
+        )
     mean = at_low - at_high
     return log_mass, sign * mean, np.clip(1 + low * at_low - high * at_high - mean**2, 0, 1)
 
@@ -70,35 +85,41 @@ def forecast(steps: Steps, bounds: Array, params: Array) -> tuple[Array, Array]:
 
     Each row of `params` is one set: the variances of level and drift, and the half-life.
     """
-    return _filter(steps, bounds, params)[:2]
+    means, sds = np.zeros((2, len(params), len(bounds)))
+    for rows, mean, sd, _ in _filter(steps, bounds, params):
+        means[:, rows], sds[:, rows] = mean, sd
+    return means, sds
 
 
-def _filter(steps: Steps, bounds: Array, params: Array) -> tuple[Array, Array, Array]:
-    """Also each outcome's log probability, which is 0 where there is none."""
+def _filter(steps: Steps, bounds: Array, params: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Some rows at a time, with those forecasts and each outcome's log probability, which is 0 where there is none."""
+    for batch in steps.batches(BLOCK_ROWS // len(params)):
+        yield from _filter_batch(batch, bounds, params)
+
+
+def _filter_batch(steps: Steps, bounds: Array, params: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
     level, drift, half_life = params.T[:, :, None]
-    means, sds, log_mass = np.zeros((3, len(params), len(bounds)))
     # The means of level and drift, and how much the outcomes have taken off their variances and covariance.
     state = np.zeros((5, len(params), len(steps.rows[0])))
     for rows, gap in zip(steps.rows, steps.gaps, strict=True):
         m_level, m_drift, less_level, less_drift, less_both = state[:, :, : len(rows)]
-        kept = 0.5 ** (gap / half_life)
+        kept = 0.5 ** (shared(gap[None]) / half_life)
         m_drift *= kept
         less_drift *= kept**2
         less_both *= kept
         mean, sd = m_level + m_drift, np.sqrt(1 - less_level - less_drift - 2 * less_both)
-        means[:, rows], sds[:, rows] = mean, sd
 
         known = ~np.isnan(bounds[rows, 0])
         low, high = np.where(known, bounds[rows].T, [[-1.0], [1.0]])
         mass, shift, variance = truncated((low - mean) / sd, (high - mean) / sd)
-        log_mass[:, rows], shift, learned = known * mass, known * shift, known * (1 - variance)
+        yield rows, mean, sd, known * mass
+        shift, learned = known * shift, known * (1 - variance)
         to_level, to_drift = (level - less_level - less_both) / sd, (drift - less_drift - less_both) / sd
         m_level += to_level * shift
         m_drift += to_drift * shift
         less_level += to_level**2 * learned
         less_drift += to_drift**2 * learned
         less_both += to_level * to_drift * learned
-    return means, sds, log_mass
 
 
 def _natural(working: Array) -> Array:
@@ -118,7 +139,7 @@ def fit(steps: Steps, bounds: Array, weight: Array, response: str) -> list[float
     def objective(working: Array) -> tuple[float, Array]:
         points = working + around
         penalty = (points**2).sum(axis=1) / (2 * _PRIOR_SD**2 * size)
-        loss = penalty - _filter(steps, bounds, _natural(points))[2] @ weight
+        loss = penalty - sum(mass @ weight[rows] for rows, _, _, mass in _filter(steps, bounds, _natural(points)))
         return 100 * loss[0], 100 * (loss[1:4] - loss[4:]) / (2 * _STEP)
 
     options: Any = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 200}
