@@ -100,7 +100,7 @@ class Logit(Link):
         return special.logit(mean)
 
     def mean(self, eta: Array) -> Array:
-        return 1 / (1 + np.exp(np.minimum(-eta, 700.0)))  # three times as fast as expit
+        return 1 / (1 + np.exp(np.minimum(-eta, 700.0)))  # quicker than expit
 
     def slope(self, eta: Array, mean: Array) -> Array:
         return mean * (1 - mean)

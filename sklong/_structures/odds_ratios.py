@@ -20,7 +20,7 @@ def joint_probability(a: Array, b: Array, ratio: Array) -> Array:
     excess, product = ratio - 1, a * b
     s = 1 + excess * (a + b)
     square = 1 + 2 * excess * (a + b - 2 * product) + (excess * (a - b)) ** 2
-    if np.min(excess, initial=0.0) > -0.45:  # so s is above 0.1, and nothing cancels
+    if np.min(s, initial=1.0) > 0.05:  # so nothing cancels
         return 2 * ratio * product / (s + np.sqrt(square))
     square = np.where(excess > 0, square, s**2 - 4 * ratio * excess * product)
     total = np.abs(s) + np.sqrt(square)

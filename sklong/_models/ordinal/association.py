@@ -41,5 +41,6 @@ def cut_covariance(association: Association, pair: int, first: Tails, second: Ta
         rho = rho + association["variance"] * expit(z @ association["coef"][0]) * (c * rho - d)
     (p, q), (r, s) = (tail[:, None] for tail in first), second
     free = rho * np.sqrt(p * q) * np.sqrt(r * s)
-    bounded = np.clip(free, -np.minimum(p * r, q * s), np.minimum(p * s, q * r))
+    bounded = np.maximum(free, -np.minimum(p * r, q * s))  # quicker than clip, where the limits are arrays
+    np.minimum(bounded, np.minimum(p * s, q * r), out=bounded)
     return bounded, (bounded != free).any(axis=(0, 1))

@@ -20,7 +20,7 @@ from sklong._arrays import Array
 from sklong._engine.equations import Equations, Sums
 from sklong._engine.layout import Layout
 from sklong._engine.solver import OutOfRange
-from sklong._linalg import block_diagonal
+from sklong._linalg import block_diagonal, cross_products
 from sklong._models.ordinal.association import Association
 from sklong._models.ordinal.margins import Margin, Response
 from sklong._models.ordinal.padding import PaddedBlock
@@ -122,8 +122,10 @@ class OrdinalGEE(Equations):
         self.model.check(params)
         white = self.whitening(block, params)
         stacked = self._stacked(block, white, np.sqrt(block.net_weights))
-        gram = stacked.reshape(len(stacked), -1) @ self._solve(block, white, stacked).reshape(len(stacked), -1).T
-        gram = (gram + gram.T) / 2
+        if self.structure is None or self.correlation is None:
+            gram = cross_products(stacked.reshape(len(stacked), -1))
+        else:
+            gram = self.structure.gram(self.correlation, block, white, stacked)
         return Sums(gram[:-1, -1], gram[:-1, :-1], float(block.net_weights.sum()))
 
 

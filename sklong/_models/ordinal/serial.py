@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from sklong._arrays import Array
-from sklong._linalg import REPAIRED, block_diagonal, positive_definite
+from sklong._engine.batching import slices
+from sklong._linalg import REPAIRED, block_diagonal, cross_products, positive_definite
 from sklong._models.ordinal.padding import PaddedBlock
 from sklong._models.ordinal.whitening import Whitening
 from sklong._notes import note
@@ -66,6 +67,11 @@ class Structure:
     def solve(self, correlation: WorkingCorrelation, block: PaddedBlock, white: Whitening, z: Array) -> Array:
         """R⁻¹ z for z of shape (column, component, rows)."""
         raise NotImplementedError
+
+    def gram(self, correlation: WorkingCorrelation, block: PaddedBlock, white: Whitening, z: Array) -> Array:
+        """z R⁻¹ z', which may overwrite z."""
+        gram = np.dot(z.reshape(len(z), -1), self.solve(correlation, block, white, z).reshape(len(z), -1).T)
+        return (gram + gram.T) / 2
 
 
 def lagged(blocks: Array, lag: Array) -> Array:
@@ -172,18 +178,39 @@ class Blockwise(Structure):
         faults.append(f"the correlation between members is too strong for a household of {self.n_members}")
         return (own @ vectors * inside) @ (own @ vectors).T
 
-    def solve(self, correlation: WorkingCorrelation, block: PaddedBlock, white: Whitening, z: Array) -> Array:
-        """One inverse per pattern of seen cells, and Woodbury's identity for the part that members share."""
+    def _inverses(self, correlation: WorkingCorrelation, block: PaddedBlock) -> Array:
+        """For each pattern of seen cells, that of the part of R which members do not share."""
         assert correlation.matrices is not None
-        patterns, codes = block.patterns
-        seen = np.repeat(patterns, np.tile(self.sizes, block.width), axis=1)
+        seen = np.repeat(block.patterns[0], np.tile(self.sizes, block.width), axis=1)
         size, (own, shared) = seen.shape[1], correlation.matrices
         both = seen[:, :, None] & seen[:, None]
         alone = (own if shared is None else own - shared)[:size, :size]
-        inverse = np.linalg.inv(np.where(both, alone, np.eye(size))) * both
-        if shared is None and len(inverse) == 1 and block.full:
-            by_component = inverse.reshape(2 * (block.width, z.shape[1])).transpose(1, 0, 3, 2).reshape(size, size)
-            return (by_component @ z.reshape(len(z), size, -1)).reshape(z.shape)
+        return np.linalg.inv(np.where(both, alone, np.eye(size))) * both
+
+    def _one_inverse(self, correlation: WorkingCorrelation, block: PaddedBlock) -> Array | None:
+        """R⁻¹ by component and then slot, if it is the same for all subjects and their rows need no padding."""
+        alone = correlation.matrices is not None and correlation.matrices[1] is None
+        if not (alone and len(block.patterns[0]) == 1 and block.full):
+            return None
+        (inverse,) = self._inverses(correlation, block)
+        return inverse.reshape(2 * (block.width, sum(self.sizes))).transpose(1, 0, 3, 2).reshape(inverse.shape)
+
+    def gram(self, correlation: WorkingCorrelation, block: PaddedBlock, white: Whitening, z: Array) -> Array:
+        if (inverse := self._one_inverse(correlation, block)) is None:
+            return super().gram(correlation, block, white, z)
+        values, vectors = np.linalg.eigh(inverse)
+        root, columns = (vectors * np.sqrt(np.maximum(values, 0.0))).T, z.reshape(len(z), len(inverse), -1)
+        for at in slices(len(z), 2**17 // columns[0].size):  # in place, as a second array would not fit the cache
+            columns[at] = root @ columns[at]
+        return cross_products(columns.reshape(len(z), -1))
+
+    def solve(self, correlation: WorkingCorrelation, block: PaddedBlock, white: Whitening, z: Array) -> Array:
+        """One inverse per pattern of seen cells, and Woodbury's identity for the part that members share."""
+        if (inverse := self._one_inverse(correlation, block)) is not None:
+            return (inverse @ z.reshape(len(z), len(inverse), -1)).reshape(z.shape)
+        assert correlation.matrices is not None
+        inverse, codes, shared = self._inverses(correlation, block), block.patterns[1], correlation.matrices[1]
+        size = inverse.shape[1]
         each = inverse[codes] if len(inverse) > 1 else inverse
         out = each @ block.by_subject(z)
         if shared is not None:
