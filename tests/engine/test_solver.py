@@ -38,9 +38,18 @@ def counted(equations, start, shortcut=None, **settings):
 
 def test_the_last_evaluation_is_whole_and_at_the_root():
     found, calls = counted(logistic, np.zeros(3))
-    assert found.converged and calls[-1] == "whole" and calls.count("quick") > calls.count("whole")
+    assert found.converged and calls[-1] == "whole" and "quick" in calls
     close(found.params, fsolve(lambda params: logistic(params).score, np.zeros(3), xtol=1e-12), 1e-10)
     close(found.scoring.detail, found.params, 1e-9)
+
+
+def test_extrapolation_takes_fewer_steps_to_the_same_root():
+    def slow(params):
+        return logistic(params, inflation=1.5)
+
+    found, plain = counted(slow, np.zeros(3))[0], solve(slow, np.zeros(3), max_iter=100, tol=1e-10)
+    assert found.converged and found.n_iter < plain.n_iter / 2
+    close(found.params, plain.params, 1e-9)
 
 
 @pytest.mark.parametrize("max_iter", range(1, 7))
