@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clo
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sklong._arrays import Array
+from sklong._arrays import Array, run_starts
 from sklong._base.attributes import set_data_attributes
 from sklong._base.predictors import ROUTED, PanelClassifier
 from sklong._data import targets, values
@@ -343,6 +343,14 @@ def plain_labels(classes: Array) -> Array:
     return np.arange(len(classes)) if fractions or mixed else classes
 
 
+def _ranks(values: Array) -> Array:
+    """From 1, averaged over ties, and 0 for NaN. This is several times quicker than pandas."""
+    order, out = np.argsort(values), np.empty(len(values))
+    starts = run_starts(values[order])
+    out[order] = np.repeat((starts[:-1] + starts[1:] + 1) / 2, np.diff(starts))
+    return np.where(np.isnan(values), 0.0, out)
+
+
 def _units(panel: Panel, X: pd.DataFrame) -> Array | None:
     """Each row's cluster, if there are enough for folds, or else its subject; -1 for a row with no outcome.
 
@@ -356,7 +364,9 @@ def _units(panel: Panel, X: pd.DataFrame) -> Array | None:
         return None
     y = np.nan_to_num(panel.y, nan=-1.0).sum(axis=1)
     numbers = X.select_dtypes(["number", "bool"]).iloc[panel.rows, :8]
-    ranks = numbers.rank().fillna(0).to_numpy(dtype=float) @ np.sqrt(np.arange(numbers.shape[1]) + 2.0)
+    ranks = np.zeros(len(unit))
+    for j, (_, series) in enumerate(numbers.items()):
+        ranks += np.sqrt(j + 2.0) * _ranks(series.to_numpy(dtype=float, na_value=np.nan))
     sizes = np.bincount(unit)
     keys = [np.bincount(unit, ranks), np.bincount(unit, y * panel.wave), sizes, np.bincount(unit, y) / sizes]
     rank = np.argsort(np.lexsort(np.round(keys, 6)))

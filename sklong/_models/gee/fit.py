@@ -18,6 +18,9 @@ from sklong._structures.estimation import CorrelationEstimate, CorrelationEstima
 from sklong._structures.families import FAMILIES, NegativeBinomial
 from sklong._structures.links import LINKS
 
+# Which root a small panel reaches, if any, can depend on the start. So its start is solved further than a rough one.
+FEW_ROWS, START_TOL = 5000, 1e-3
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -101,8 +104,8 @@ def fit_marginal(
             equations,
             params,
             max_iter=problem.max_iter if final else max(problem.max_iter, 100),
-            tol=problem.tol,
-            rough=not final,
+            tol=problem.tol if final or n_rows >= FEW_ROWS else max(problem.tol, START_TOL),
+            rough=not final and n_rows >= FEW_ROWS,
             separable=model.family.separable and not problem.firth,
             after=after,
             report=report if final else None,

@@ -30,7 +30,7 @@ MAX_PARAMETERS = 2000
 MAX_COMPONENTS = 100  # categories less one, summed over responses
 MAX_WIDTH = 1000  # waves × components under any structure but independence and pooled
 MAX_PAIR_ROWS = 50_000_000  # pairs of responses × rows under association="covariates"
-BLOCK_CELLS = 5 * 2**20  # numbers in one of a block's larger arrays
+BLOCK_CELLS = 5 * 2**20  # the most numbers in one of a block's larger arrays
 MAX_UNIT_CELLS = 2**25  # numbers in one array for one household or subject
 Rows = tuple[int, bool]  # a response's covariates, and whether only in the rows where it is seen
 
@@ -107,8 +107,9 @@ def cut_blocks(panel: Panel, link: str, corr: str) -> list[OrdinalBlock]:
         _check_units(panel, corr, unit, width * float(d) * np.maximum(width * d if dense else d, n_params))
 
     def size(widest: int) -> int:
-        most = LARGE_BLOCK_ROWS if dense and len(panel.responses) > 1 else BLOCK_ROWS
-        return max(min(BLOCK_CELLS // (d * max(widest * d if dense else d, n_params)), most), 1)
+        large = dense and len(panel.responses) > 1 and n_params <= 40  # for threads; wider models need no more rows
+        cells, most = (BLOCK_CELLS, LARGE_BLOCK_ROWS) if large else (BLOCK_CELLS // 5, BLOCK_ROWS)
+        return max(min(cells // (d * max(widest * d if dense else d, n_params)), most), 1)
 
     # A block pads its subjects to the widest. A common width has blocks of its own, and the rest go by powers of two.
     group = np.where(np.bincount(width)[width] * width >= BLOCK_ROWS // 8, width, 2 ** np.ceil(np.log2(width)) + 0.5)
