@@ -4,6 +4,7 @@ import logging
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -54,17 +55,18 @@ def seconds(function, client=None, repeats=1):
 
 
 def within_memory():
-    X, y = simulated(200_000)
-    model = GEEClassifier(**KEYS, corr="exchangeable", keep_history=False)
-    local = seconds(lambda: model.fit(X, y), repeats=2)
-    expected = model.params_
-    with dask.config.set(QUIET), local_cluster(WORKERS) as client:
-        frame = dd.from_pandas(X.assign(y=y), npartitions=2 * WORKERS).persist()
-        remote = seconds(lambda: model.fit(frame.drop(columns="y"), frame["y"]), client, repeats=2)
-    assert np.abs(model.params_ - expected).max() < 1e-8
-    row = {"rows": f"{len(X):,}", "seconds": remote[0]}
-    row |= dict(zip(("time / in memory", "CPU time / in memory"), remote / local, strict=True))
-    show(f"GEE on Dask, {WORKERS} workers", [row])
+    model, rows = GEEClassifier(**KEYS, corr="exchangeable", keep_history=False), []
+    for n_subjects in (200_000, 1_000_000):
+        X, y = simulated(n_subjects)
+        local = seconds(partial(model.fit, X, y), repeats=2)
+        expected = model.params_
+        with dask.config.set(QUIET), local_cluster(WORKERS) as client:
+            frame = dd.from_pandas(X.assign(y=y), npartitions=2 * WORKERS).persist()
+            remote = seconds(partial(model.fit, frame.drop(columns="y"), frame["y"]), client, repeats=3)
+        assert np.abs(model.params_ - expected).max() < 1e-8
+        row = {"rows": f"{len(X):,}", "seconds": remote[0]}
+        rows.append(row | dict(zip(("time / in memory", "CPU time / in memory"), remote / local, strict=True)))
+    show(f"GEE on Dask, {WORKERS} workers", rows)
 
 
 def beyond_memory():

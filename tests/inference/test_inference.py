@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import parallel_config
 from scipy import stats
 from scipy.special import expit
 from sklearn.compose import make_column_transformer
@@ -125,12 +126,16 @@ def test_marginal_effects_by_their_definitions():
 
 
 def test_marginal_effects_agree_with_the_bootstrap():
-    def effects(fitted):
-        return marginal_effects(fitted, BARE, {"x1": [0, 1], "x2": [0, 1]})
+    def differences(fitted):
+        def mean(name, value):
+            return fitted.predict_proba(BARE.assign(**{name: value}))[:, 1].mean()
+
+        return [mean(name, 1) - mean(name, 0) for name in ("x1", "x2")]
 
     model = GEEClassifier(**KEYS, corr="ar1").fit(BARE, Y)
-    table = bootstrap(model, BARE, Y, statistic=lambda fit: effects(fit)["estimate"], n_resamples=200, random_state=0)
-    close(table["std_error"] / effects(model)["std_error"], 1, 0.12)
+    table = bootstrap(model, BARE, Y, statistic=differences, n_resamples=200, random_state=0)
+    errors = marginal_effects(model, BARE, {"x1": [0, 1], "x2": [0, 1]})["std_error"]
+    close(table["std_error"].to_numpy() / errors.to_numpy(), 1, 0.12)
 
 
 def test_a_design_weights_the_averages():
@@ -242,7 +247,8 @@ def test_the_bootstrap_resamples_subjects_wherever_the_keys_are():
     close(expected["std_error"] / GEE.std_errors_, 1, 0.4)
     bare, keys = X.drop(columns=["id", "wave"]), {"groups": X["id"], "time": X["wave"]}
     close(bootstrap(GEE, X[::-1].set_index(["id", "wave"]), Y.to_numpy()[::-1], **settings), expected, 1e-6)
-    close(bootstrap(GEEClassifier(corr="ar1"), bare, Y, **keys, **settings, n_jobs=2), expected, 1e-6)
+    with parallel_config(backend="threading"):
+        close(bootstrap(GEEClassifier(corr="ar1"), bare, Y, **keys, **settings, n_jobs=2), expected, 1e-6)
     piped, samples = bootstrap(scaled(GEEClassifier(corr="ar1")), bare, Y, **keys, **settings, return_samples=True)
     close(piped[3:], expected[3:], 1e-6)
     close(samples.std(), piped["std_error"], 1e-12)
