@@ -33,9 +33,10 @@ def parts(line):
     return name + mark, positional, set(entries)
 
 
-def test_whatever_the_first_release_offered_is_still_there():
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format*/interface.txt")), ids=lambda path: path.parent.name)
+def test_whatever_a_release_offered_is_still_there(path):
     now = {name: rest for name, *rest in map(parts, PINNED)}
-    for name, positional, entries in map(parts, (FOLDER / "format1" / "interface.txt").read_text("utf-8").splitlines()):
+    for name, positional, entries in map(parts, path.read_text("utf-8").splitlines()):
         assert now[name][0][: len(positional)] == positional, name
         assert entries <= now[name][1], name
         assert all("=" in entry or entry[0] == "*" or name[-1] == ":" for entry in now[name][1] - entries), name
