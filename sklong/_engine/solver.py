@@ -178,6 +178,8 @@ def _steady(before: Array, now: Array, axes: Array) -> bool:
     whitening = axes @ inverse_root(axes.T @ before @ axes)
     ratios = np.linalg.eigvalsh(whitening.T @ now @ whitening)
     return bool(((ratios > 1 / STEADY) & (ratios < STEADY)).all())
+
+
 def _extrapolated(past: list[tuple[Array, Array]], values: Array, vectors: Array) -> Array:
     """Anderson's step, along `vectors`: the scoring step from the blend of past points that has the least score."""
     points, scores = (np.array(part) @ vectors for part in zip(*past, strict=True))
