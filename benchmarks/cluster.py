@@ -27,6 +27,8 @@ QUIET = {
     "distributed.admin.tick.interval": "2s",
     "distributed.admin.system-monitor.interval": "5s",
 }
+# The libraries take half of so small a limit. By default the worker would spill too late, and could pause for good.
+SPILL_EARLY = {"distributed.worker.memory.target": 0.1}
 
 
 @contextmanager
@@ -82,7 +84,7 @@ def beyond_memory():
             df.assign(id=df["id"] + number * SUBJECTS).to_parquet(Path(folder, f"{number:03}.parquet"))
         size = sum(path.stat().st_size for path in Path(folder).iterdir())
         assert min(size, FILES * df.memory_usage().sum()) > LIMIT
-        with local_cluster(1, memory_limit=LIMIT) as client:
+        with dask.config.set(SPILL_EARLY), local_cluster(1, memory_limit=LIMIT) as client:
             frame = dd.read_parquet(folder)
             remote = seconds(lambda: model.fit(frame.drop(columns=responses), frame[responses]), client)
     difference = max(np.abs(model.params_ - params).max(), np.abs(model.std_errors_ * FILES**0.5 - errors).max())
