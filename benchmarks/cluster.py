@@ -19,7 +19,7 @@ from sklong import GEEClassifier, OrdinalGEEClassifier
 from sklong.datasets import make_transition_panel
 
 WORKERS = 2
-LIMIT, FILES, SUBJECTS, NOISE = 500e6, 45, 10_000, 26  # for one worker, beyond its memory
+LIMIT, FILES, SUBJECTS, NOISE = 600e6, 50, 10_000, 26  # for one worker, beyond its memory
 # Dask's self-monitoring takes CPU time by the second and not by the row, and so would measure how busy the machine is.
 QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -27,7 +27,7 @@ QUIET = {
     "distributed.admin.tick.interval": "2s",
     "distributed.admin.system-monitor.interval": "5s",
 }
-# The libraries take half of so small a limit. By default the worker would spill too late, and could pause for good.
+# The libraries take over half of so small a limit, so the worker is told to spill early.
 SPILL_EARLY = {"distributed.worker.memory.target": 0.1}
 
 
