@@ -12,7 +12,6 @@ from sklong._data.coding import INTERCEPT
 from sklong._data.panel import Panel
 from sklong._data.targets import MAX_CLASSES
 from sklong._engine.solver import Solution
-from sklong._linalg import diagonal
 from sklong._messages import count, listing
 from sklong._notes import warn
 from sklong.exceptions import DataWarning
@@ -52,7 +51,7 @@ def _differences(panel: Panel, pairs: list[tuple[int, int]]) -> tuple[Array, ...
 def check_solution(solution: Solution, back: Array, terms: Sequence[Any], what: str, cure: str = "") -> bool:
     """Warn of separation or non-convergence, and say whether there was neither. `back` maps parameters to `terms`."""
     if solution.runaway.shape[1]:
-        lost = ((back @ solution.runaway) ** 2).sum(axis=1) > 1e3 * diagonal(back, solution.bread())
+        lost = solution.infinite(back)
         names = listing([term for term, gone in zip(terms, lost, strict=True) if gone] or terms)
         warn(
             f"Separation in {what}: some outcomes are predicted perfectly, so there is no finite estimate for {names}. "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sklong._arrays import Array
-from sklong._linalg import block_diagonal, inverse, inverse_root
+from sklong._linalg import block_diagonal, diagonal, inverse, inverse_root
 
 # A direction has run away when its information falls to this share of what it was at the start.
 COLLAPSED = 1e-9
@@ -58,6 +58,15 @@ class Solution:
     def bread(self) -> Array:
         """The inverse information within the free directions."""
         return self.free @ inverse(self.free.T @ self.scoring.information @ self.free) @ self.free.T
+
+    def infinite(self, back: Array) -> Array:
+        """Which rows of `back`, a map from the parameters, have no finite value.
+
+        Under complete separation even the free directions have vast variances, so the angle to the others counts too.
+        """
+        share = ((back @ np.linalg.qr(self.runaway)[0]) ** 2).sum(axis=1)
+        swamped = ((back @ self.runaway) ** 2).sum(axis=1) > 1e3 * diagonal(back, self.bread())
+        return swamped | (share > 1e-4 * (back**2).sum(axis=1))
 
 
 def unsolved(params: Array, free: Array | None = None, runaway: Array | None = None) -> Solution:

@@ -10,7 +10,7 @@ from sklong._base.checks import check_solution
 from sklong._base.units import units_of
 from sklong._covariance.estimate import FEW_UNITS, estimate_covariance
 from sklong._engine.equations import Fit
-from sklong._linalg import diagonal, inverse_root
+from sklong._linalg import inverse_root
 from sklong._messages import listing
 from sklong._models.ordinal.cuts import fit_cuts
 from sklong._models.ordinal.estimator import OrdinalGEEClassifier
@@ -75,7 +75,7 @@ def proportional_odds_test(
         raise ValueError(f"There are too few {units.name}s for a sandwich covariance, which this test needs.")
 
     params, back, rows = fit.layout.report(fit.params), fit.layout.back, {}
-    infinite = ((back @ fit.solution.runaway) ** 2).sum(axis=1) > 1e3 * diagonal(back, fit.solution.bread())
+    infinite = fit.solution.infinite(back)
     for label, matrix in _hypotheses(model, fit).items():
         root = inverse_root(matrix @ covariance.matrix @ matrix.T)
         valid = fit.solution.converged and root.shape[1] == len(matrix) and not matrix[:, infinite].any()

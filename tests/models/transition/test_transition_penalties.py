@@ -1,5 +1,8 @@
 """Penalties, corrections and clusters, each against the regressions that the model consists of."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -71,6 +74,18 @@ def test_separation_names_the_cure_and_bounds_the_forecasts():
         model = TransitionClassifier(**KEYS, formula="z").fit(df, df["y1"])
     for observed in (None, df["y1"]):
         close(model.predict_proba(df, observed=observed).min(), 0.001, 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(12))
+def test_the_separation_warning_counts_every_term_that_ran_away(seed):
+    df = make_transition_panel(10, 3, random_state=seed).assign(z=lambda df: np.sin(df.index))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = TransitionClassifier(**KEYS, formula="x + z").fit(df, df["y1"])
+    said = " ".join(str(each.message) for each in caught if str(each.message).startswith("Separation"))
+    counted = said.count("'") // 2 + sum(map(int, re.findall(r"and (\d+) more", said)))
+    assert counted == (model.std_errors_ > 1000).sum()
 
 
 @pytest.mark.filterwarnings("ignore::sklong.exceptions.InferenceWarning")
