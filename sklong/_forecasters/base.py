@@ -1,6 +1,7 @@
 """What the history models and the copula share: keys, outcomes, and the clones that see covariates alone."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -45,7 +46,11 @@ class Training:
     outcomes: pd.DataFrame
     y: Array  # (rows, responses) numbers or class codes, NaN where empty
     weight: Array | None
-    unit: Array | None  # what inner splits keep together; None if no two rows belong together
+
+    @cached_property
+    def unit(self) -> Array | None:
+        """What inner splits keep together; None if no two rows belong together."""
+        return _units(self.panel, self.X)
 
 
 class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
@@ -185,7 +190,7 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
         template = self._default(panel.schema["target"]) if self.estimator is None else self.estimator
         self._covariates = fit_covariates(template, panel.schema, frame, outcomes)
         seen = covariate_frame(self._covariates, panel.schema, frame, groups, time)
-        data = Training(panel, seen, outcomes, panel.in_input_order(panel.y), weight, _units(panel, seen))
+        data = Training(panel, seen, outcomes, panel.in_input_order(panel.y), weight)
         return self._with_keys(template), data
 
     def _set_schema(self, panel: Panel) -> None:
@@ -220,7 +225,8 @@ class Wrapper(Stored, MetaEstimatorMixin, BaseEstimator):
             y = data.y[rows, at[0]]
         else:
             y = plain_labels(classes[at[0]])[data.y[rows, at[0]].astype(int)]
-        weight, unit = (None if each is None else each[rows] for each in (data.weight, data.unit))
+        unit = None if self.estimator is None else data.unit  # no default splits its rows
+        weight, unit = (None if each is None else each[rows] for each in (data.weight, unit))
         return fit_inner(template, X, y, weight, unit)
 
     def _fit_margins(self, template: Any, data: Training, rows: Array | None = None) -> list[Any]:

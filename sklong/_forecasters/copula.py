@@ -156,7 +156,7 @@ class CopulaClassifier(WrappingClassifier):
         self._set_floors(data)
         self.fold_estimators_: list[list[Any]] = []
         fold = np.full(len(data.y), -1)
-        if data.unit is not None and self._may_overfit(template):
+        if self._may_overfit(template) and data.unit is not None:
             fold = np.where(data.unit < 0, -1, data.unit % N_FOLDS)
             self.fold_estimators_ = [self._fit_without(template, data, fold == k) for k in range(fold.max() + 1)]
             self._state["fold_floors"] = [floor_for(codes) for codes in data.y.T]

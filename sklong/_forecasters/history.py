@@ -28,6 +28,8 @@ from sklong._public import public
 from sklong._wrappers import innermost, is_ours, unwrap
 from sklong.exceptions import DataWarning
 
+_NARROW = 100  # covariates, below which solving each Newton step exactly takes half the time
+
 
 class _History(Wrapper):
     def __init__(
@@ -222,6 +224,10 @@ class HistoryClassifier(WrappingClassifier, _History):
         return make_pipeline(StandardScaler(), LogisticRegression(solver="newton-cg", tol=1e-10))
 
     def _fit(self, template: Any, data: Training) -> None:
+        binary = all(len(known) == 2 for known in self._schema["target"]["classes"] or ())
+        # With large counts as weights, the Hessian could be too ill-conditioned to factorise.
+        if self.estimator is None and binary and data.weight is None and data.X.shape[1] < _NARROW:
+            template[-1].set_params(solver="newton-cholesky")
         super()._fit(template, data)
         self._set_floors(data)
         self._state["forecast_floors"] = [floor_for(codes) for codes in data.y.T]

@@ -61,6 +61,8 @@ def fit_inner(template: Any, X: pd.DataFrame, y: Any, weight: Array | None, unit
         arguments |= dict.fromkeys(weight_arguments(estimator), weight)
     with config_context(enable_metadata_routing=False), forecasts_only():
         warnings.filterwarnings("ignore", _REDUNDANT_HISTORY, DataWarning)
+        # The gap is often constant. StandardScaler's weighted variance can then round below 0, which it allows for.
+        warnings.filterwarnings("ignore", "invalid value encountered in sqrt", module=r"sklearn\.preprocessing")
         return estimator.fit(X, y, **arguments)
 
 

@@ -165,3 +165,13 @@ def test_errors(model, rows, message):
     with pytest.raises(ValueError, match=message):
         model.fit(rows, Y, np.ones(len(Y)))
     assert not hasattr(model, "n_features_in_")
+
+
+def test_the_default_takes_uneven_weights_in_silence_though_the_gap_is_constant():
+    for seed in range(6):
+        df = panel(30, 3, seed, missed=0.0)
+        weight = np.random.default_rng(seed).lognormal(size=31)[df["id"]]
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            model = HistoryClassifier(**KEYS).fit(df[["id", "wave", "x1"]].assign(one=0.7), df["event"], weight)
+        assert np.isfinite(model.history_estimators_[0][-1].coef_).all()
