@@ -11,6 +11,7 @@ from sklong._engine.batching import slices
 from sklong._models.mixed.nodes import factors, grid, reach
 
 _LARGEST = 150.0  # of an exponent, which keeps sums and products finite
+_MODEST = 7.0  # a log mean below which little is lost when counts cancel
 _TOGETHER = 8  # rows whose probabilities are multiplied before a logarithm is taken
 _TABLE = 2**21  # the most cells in a table of `factors`
 
@@ -106,7 +107,7 @@ class Logistic(Outcome):
 
 
 class Poisson(Outcome):
-    """All is written in differences, since large counts would otherwise cancel."""
+    """Large counts would cancel, so for them all is written in differences."""
 
     steps = (1e-5, -1e-5)
 
@@ -129,6 +130,20 @@ class Poisson(Outcome):
         mean = _exp(eta.copy())
         rise = mean * np.expm1(np.minimum(shift, _LARGEST))
         return y * shift - rise, (y - mean) - rise
+
+    def on_grid(
+        self, y: Array, eta: Array, slopes: Array, n_nodes: int, size: int
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        held, far = n_nodes ** max(len(slopes) - 1, 1) * y.size, reach(slopes, n_nodes)
+        if held > _TABLE or not (eta.max() < _MODEST and far.max() < _LARGEST):
+            yield from super().on_grid(y, eta, slopes, n_nodes, size)
+            return
+        (first, rest), nodes = factors(eta, slopes, n_nodes), grid(n_nodes, len(slopes))[0]
+        before, pull = np.exp(eta).sum(axis=0), (y * slopes).sum(axis=1)
+        for at in slices(len(rest), size // n_nodes):
+            own, mean = slice(at.start * n_nodes, at.stop * n_nodes), (first * rest[at, None]).reshape(-1, *y.shape)
+            gain = np.einsum("kj,jn->kn", nodes[own], pull) - (mean.sum(axis=1) - before)
+            yield own, gain, np.subtract(y, mean, out=mean)
 
     def variance(self, y: Array, residual: Array) -> Array:
         return y - residual

@@ -148,11 +148,13 @@ class PoissonFilter(Filter):
         return np.einsum("kn,kn->n", here.mass, self._exp(*here.line(eta, a)))
 
     def _advance(self, here: _Posterior, at: int, own: slice, absorb: bool) -> Array:
-        mean = self._mean(here, self.eta[at, own], self.a[:, at, own])
+        middle, slopes = here.line(self.eta[at, own], self.a[:, at, own])
+        rate = self._exp(middle, slopes)
+        mean = np.einsum("kn,kn->n", here.mass, rate)
         if absorb:
-            middle, slopes = here.line(self.used_eta[at, own], self.used_a[:, at, own])
-            gain = self.outcome.shifted(self.y[at, own], middle, np.einsum("jn,kj->kn", slopes, self.nodes))[0]
-            here.mass[:], here.tilt[:] = self._normalised(here.tilt + gain)
+            rate[:, ~self.known[at, own]] = 0.0
+            here.tilt += np.einsum("kj,jn->kn", self.nodes, self.y[at, own] * slopes) - rate
+            here.mass[:], here.tilt[:] = self._normalised(here.tilt)
         return mean
 
 

@@ -90,3 +90,14 @@ def test_a_forecast_depends_on_no_other_subject():
     other = df["y"].where(df["id"] == 4, 1 - df["y"])
     before, after = (model.predict_proba(df, observed=y)[df["id"] == 4] for y in (df["y"], other))
     np.testing.assert_array_equal(before, after)
+
+
+def test_small_counts_give_the_same_by_tables_as_by_differences(monkeypatch):
+    df = simulated("poisson", 40, np.arange(5), 0.5)
+    quick = fitted("poisson", "1 + w", df)
+    forecasts = quick.predict(df, observed=df["y"])
+    monkeypatch.setattr("sklong._models.mixed.families._MODEST", -np.inf)
+    precise = fitted("poisson", "1 + w", df)
+    close(quick.params_, precise.params_, 1e-8)
+    close(quick.std_errors_, precise.std_errors_, 1e-7)
+    close(forecasts, precise.predict(df, observed=df["y"]), 1e-8)
