@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, is_dataclass
-from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -63,7 +62,7 @@ class Parts:
         name = f"sklong{getattr(function, '__name__', '')}-{uuid4().hex}"
         keys = [(name, at, *[0] * (axes - 1)) for at in range(len(self.keys))]
         tasks = {
-            new: Task(new, partial(_call, function, (*args, *each[at : at + 1])), TaskRef(old))
+            new: Task(new, _Call(new, function, (*args, *each[at : at + 1])), TaskRef(old))
             for at, (new, old) in enumerate(zip(keys, self.keys, strict=True))
         }
         return Parts(self.graph | tasks, keys)
@@ -85,11 +84,21 @@ class Parts:
         return da.Array(self.graph, self.keys[0][0], chunks, meta=empty)
 
 
-def _call(function: Callable[..., Any], args: tuple[Any, ...], value: Any) -> Any:
-    pin = _free_heap()
-    result = function(value, *args)
-    del pin
-    return result
+@dataclass(frozen=True)
+class _Call:
+    key: Any
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, value: Any) -> Any:
+        pin = _free_heap()
+        result = self.function(value, *self.args)
+        del pin
+        return result
+
+    def __dask_tokenize__(self) -> Any:
+        """The key is unique. Dask would otherwise pickle the arguments several times over, to hash them."""
+        return self.key
 
 
 def _free_heap() -> Any:
