@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from sklong._arrays import Array
-from sklong._dask.partitions import WEIGHT, labels_of, outcomes_of
+from sklong._dask.partitions import PREFIX, WEIGHT, labels_of, outcomes_of
 from sklong._data import values
 from sklong._data.coding import MAX_TERMS
 from sklong._data.design import design_columns
@@ -107,7 +107,7 @@ def scan(frame: pd.DataFrame, plan: Plan) -> Scan | None:
     if "time" in plan.roles:
         refuse_empty(series := column(frame, plan.roles["time"]), "time")
         series = series if weight is None else series[weight > 0]
-        times = pd.Series(series.unique()[: MAX_TIMES + 1], dtype=series.dtype)
+        times = pd.Series(series.unique()[: MAX_TIMES + 1], dtype=series.dtype, name=series.name)
     for role in (role for role in GROUPS if role in plan.roles):
         refuse_empty(series := column(frame, plan.roles[role]), role)
         ids = series.to_numpy() if values.is_numeric(series) else np.asarray(series.unique())
@@ -140,6 +140,14 @@ def stacked(parts: Iterable[pd.Series]) -> Any:
     """The values of a column's pieces, each of which may have categories of its own."""
     parts = list(parts)
     if all(map(values.is_categorical, parts)) and any(part.dtype != parts[0].dtype for part in parts):
+        if any(part.cat.ordered for part in parts):
+            other = next(part for part in parts if part.dtype != parts[0].dtype)
+            name = "y" if str(other.name).startswith(PREFIX) else f"the column {show(other.name)}"
+            raise ValueError(
+                f"The partitions of {name} have different ordered categories ({listing(parts[0].cat.categories)} in "
+                f"one, {listing(other.cat.categories)} in another). State them all, with "
+                ".astype(pd.CategoricalDtype([...], ordered=True))."
+            )
         return union_categoricals(parts)
     return pd.concat(parts).array
 

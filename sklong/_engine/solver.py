@@ -12,6 +12,7 @@ from sklong._linalg import block_diagonal, diagonal, inverse, inverse_root
 
 # A direction has run away when its information falls to this share of what it was at the start.
 COLLAPSED = 1e-9
+_EXPLODED = 1e15  # at this multiple of it, rounding hides the other directions
 NEARBY = 0.03  # an information matrix may serve on while the steps since add up to less
 BRISK, SHORT = 0.5, 0.1  # the solver is closing in once a step is this share of the last one, and this short
 _MEMORY = 8  # of such steps
@@ -159,7 +160,9 @@ def solve(
         if report is not None:
             report(iteration, size)
         if arrived:
-            params, converged = params + step * (not bounded or _attempt(equations, params + step) is not None), True
+            params = params + step * (not bounded or _attempt(equations, params + step) is not None)
+            # At a pole of the equations, steps vanish because the information explodes, though the score does not.
+            converged = bool(values.max(initial=0.0) < _EXPLODED)
             break
         shrinks = size / last_size  # and the next step is expected to shrink as much
         closing = shortcut is not None and shrinks < BRISK and size < SHORT and not collapsed.any()

@@ -131,3 +131,15 @@ def test_the_start_finds_separation_in_a_rare_category(joint):
         model.fit(df, y if joint else y[:, 0], sample_weight=weight)
     messages = [str(each.message) for each in caught if each.category is ConvergenceWarning]
     assert messages and all(message.startswith("Separation") for message in messages)
+
+
+@pytest.mark.filterwarnings("ignore::sklong.exceptions.InferenceWarning")
+@pytest.mark.parametrize("seed", [17, 35])
+def test_an_infinite_mean_is_not_taken_for_a_root(seed):
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame({"id": np.repeat(range(60), 5), "wave": np.tile(range(5), 60), "x": rng.standard_t(3, 300)})
+    y = rng.gamma(1, 1 / np.maximum(3 + 1.5 * df["x"], 0.2)) * np.repeat(rng.gamma(3, 1 / 3, 60), 5)
+    y[0] *= 100
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        model = GEERegressor(**KEYS, family="gamma", link="inverse", corr="unstructured").fit(df, y)
+    assert not model.converged_ and np.abs(model.predict(df)).max() > 1e9

@@ -161,3 +161,11 @@ def test_importing_loads_neither_matplotlib_nor_dask():
         "import sys, sklong.plotting, sklong.inference; sys.exit('matplotlib' in sys.modules or 'dask' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(("label", "name"), [("grade", "y"), ("wave", "the column 'wave'")])
+def test_ordered_categories_that_differ_by_partition_are_refused(label, name):
+    lazy = dd.from_pandas(DF.sort_values(label, ignore_index=True), npartitions=2)
+    lazy[label] = lazy[label].astype(pd.CategoricalDtype(ordered=True))
+    with dask.config.set(NO_CLUSTER), pytest.raises(ValueError, match=f"of {name} have different ordered categories"):
+        OrdinalGEEClassifier(**KEYS, formula="x1").fit(lazy[COLUMNS], lazy["grade"])

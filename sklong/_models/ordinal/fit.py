@@ -84,6 +84,8 @@ def fit_ordinal(
         found = solve(
             at, first.params, max_iter=limit, tol=tol, separable=True, after=first, report=report, shortcut=at
         )
+        if not first.converged:  # a likelihood this simple fails only at a pole, from which no step is sound
+            found = replace(found, converged=False)
         return OrdinalFit(found.scoring.detail, ordered(found), first, held is not None)
 
     if structure is not None and structure.fixed:

@@ -137,8 +137,18 @@ def test_waves_that_share_no_subject_are_noted(df):
 @pytest.mark.parametrize("corr", ["independence", "ar1"])
 def test_thresholds_stay_in_order_around_a_category_with_next_to_no_weight(df, corr):
     y = df["y2"].where((df["y2"] != 2) | (df["id"] < 4), 3)
-    model = new(corr=corr, link="probit").fit(df, y, sample_weight=np.where(df["id"] < 4, 1e-13, 1))
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        model = new(corr=corr, link="probit").fit(df, y, sample_weight=np.where(df["id"] < 4, 1e-13, 1))
     assert 0 < np.diff(model.thresholds_)[0] < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_thresholds_that_run_together_are_not_taken_for_a_root():
+    df = make_survey_panel(60, missed=0.2, random_state=69)
+    model = OrdinalGEEClassifier(**KEYS, formula="x1 + x2", corr="unstructured", household="household", link="probit")
+    model.fit(df, df[["y1", "y2"]], sample_weight=df["weight"])
+    assert model.converged_ and min(np.diff(each).min() for each in model.thresholds_) > 0.5
+    assert model.std_errors_.between(0.05, 0.3).all()
 
 
 def test_sizes_that_cannot_work_are_refused():
