@@ -7,6 +7,7 @@ import numpy as np
 from sklong._arrays import Array, spans
 
 SINGULAR = 1e-6  # a correlation matrix with a smaller eigenvalue is repaired
+SMALL = 6  # rows of a matrix, up to which a stack is best worked on all at once
 REPAIRED = 1e-3  # the least eigenvalue after a repair
 _SMALL_PRODUCTS = bool(
     {"AVX512_SKX", "X86_V4"} & {*np.show_config("dicts").get("SIMD Extensions", {}).get("found", ())}
@@ -33,7 +34,7 @@ def inverse(matrix: Array) -> Array:
 
 def inverses(matrices: Array) -> Array:
     """For a stack of positive definite matrices. Small ones are swept all at once, which beats a call for each."""
-    if matrices.shape[1] > 6:
+    if matrices.shape[1] > SMALL:
         return np.linalg.inv(matrices)
     work = matrices.transpose(1, 2, 0).copy()
     for k in range(len(work)):

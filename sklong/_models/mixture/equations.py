@@ -21,6 +21,7 @@ from sklong._engine.layout import Layout
 from sklong._linalg import block_diagonal
 from sklong._models.mixture import laplace
 from sklong._models.mixture.mixing import Mixing
+from sklong._models.mixture.stacks import contracted, laid_out, product, times
 
 BETA, MIXING = "coefficients", "mixing"
 
@@ -47,18 +48,18 @@ class Integrals:
     by_covariance: Array  # the weighted derivative of each log-likelihood
     scores: Array  # (integral, parameter), weighted
 
-    def observed(self) -> tuple[Array, Array]:
-        """L and R, where L'R is an integral's observed information, but for the terms in `Mixture.totals`."""
+    def observed(self) -> tuple[Array, Array, Array]:
+        """L, R and B, where L'R + L'B + B'L is an integral's observed information, but for the terms in `totals`.
+
+        B has only the columns of the mixing parameters, which come last.
+        """
         shifts, shifted, mixed = laplace.second_derivatives(self.mode, self.covariance, self.jacobian, self.trials)
-        left = np.concatenate([self.x, shifts], axis=2)
-        right = shifted @ left
-        right[..., self.x.shape[2] :] += mixed
-        mixed = np.concatenate([np.zeros(self.x.shape), mixed], axis=2)
-        return np.hstack([left, mixed]), np.hstack([right, left]) * self.weight[:, None, None]
+        left, weight = np.concatenate([self.x, shifts], axis=2), self.weight[:, None, None]
+        return left, product(shifted * weight, left), mixed * weight
 
     def turned(self) -> Array:
         """Factors T, (integral, parameter, wave, wave), such that tr(TT) is the normal model's information on Σ."""
-        return (self.mode.precision * np.sqrt(self.weight / 2)[:, None, None])[:, None] @ self.jacobian
+        return product((self.mode.precision * np.sqrt(self.weight / 2)[:, None, None])[:, None], self.jacobian)
 
 
 @dataclass(frozen=True)
@@ -72,13 +73,14 @@ class Mixture(Equations):
         beta, size = params[self.layout[BETA]], self.mixing.size
         covariance, jacobian = self.mixing.at(params[self.layout[MIXING]])
         successes, trials, weight = (part.reshape(-1, size) for part in (block.successes, block.trials, block.weights))
-        x, weight = block.x.reshape(*trials.shape, len(beta)), weight.max(axis=1)
-        mode = laplace.find_mode(x @ beta, covariance, successes, trials, block.memo.get("logits"))
+        x, trials = laid_out(block.x.reshape(*trials.shape, len(beta))), laid_out(trials)
+        weight = laid_out(weight).max(axis=1)
+        mode = laplace.find_mode(times(x, beta), covariance, successes, trials, block.memo.get("logits"))
         block.memo["logits"] = np.clip(mode.logits, -20, 20)  # where the next search starts
         by_mean, by_covariance = laplace.gradients(mode, covariance, trials)
         by_covariance *= weight[:, None, None]
         by_beta = np.einsum("ntp,nt->np", x, by_mean * weight[:, None])
-        scores = np.hstack([by_beta, np.tensordot(by_covariance, jacobian.T)])
+        scores = np.hstack([by_beta, np.einsum("nst,kst->nk", by_covariance, jacobian)])
         return Integrals(x, trials, weight, covariance, jacobian, mode, by_covariance, scores)
 
     def scores(self, block: CountBlock, params: Array) -> Array:
@@ -86,11 +88,12 @@ class Mixture(Equations):
 
     def information_factors(self, block: CountBlock, params: Array) -> tuple[Array, Array]:
         here, own = self._integrals(block, params), self.layout[MIXING]
-        (left, right), turned, rows = here.observed(), here.turned(), np.eye(len(params))[own]
+        (left, right, mixed), turned, rows = here.observed(), here.turned(), np.eye(len(params))[own]
         rest = np.einsum("nkst,nlts->nkl", turned, turned) + self.mixing.curvature(params[own], here.by_covariance)
-        left = np.hstack([left, np.broadcast_to(rows, (len(left), *rows.shape))])
-        shape = len(block.subjects), -1, len(params)
-        return left.reshape(shape), np.hstack([right, -rest @ rows]).reshape(shape)
+        mixed, shape = mixed @ rows, (len(block.subjects), -1, len(params))
+        factors = [left, mixed, np.broadcast_to(rows, (len(left), *rows.shape))], [right + mixed, left, -rest @ rows]
+        left, right = (np.ascontiguousarray(np.hstack(parts)).reshape(shape) for parts in factors)
+        return left, right
 
     def sums(self, block: CountBlock, params: Array) -> Sums:
         return self.finish(params, *self.totals(block, params, True))
@@ -98,13 +101,15 @@ class Mixture(Equations):
     def totals(self, block: CountBlock, params: Array, observed: bool) -> tuple[Any, ...]:
         """Sums for `finish`. Unless `observed`, the information is that of a normal model with covariance Σ + W⁻¹."""
         here, own = self._integrals(block, params), self.layout[MIXING]
-        turned, across = here.turned(), ((0, 1), (0, 1))
-        for_mixing = np.tensordot(turned, turned, ((0, 2, 3), (0, 3, 2)))
+        turned = here.turned()
+        for_mixing = contracted(turned.transpose(0, 2, 3, 1), turned.transpose(0, 3, 2, 1))
         if observed:
-            information = np.tensordot(*here.observed(), across)
+            left, right, mixed = here.observed()
+            right[..., own] += 2 * mixed  # `finish` takes the symmetric part
+            information = contracted(left, right)
             information[own, own] -= for_mixing
         else:
-            for_mean = np.tensordot(here.x * here.weight[:, None, None], here.mode.precision @ here.x, across)
+            for_mean = contracted(here.x, product(here.mode.precision * here.weight[:, None, None], here.x))
             information = block_diagonal([for_mean, for_mixing])
         size, loglik = float(np.count_nonzero(here.trials)), here.weight @ here.mode.loglik
         return here.by_covariance.sum(axis=0), here.scores.sum(axis=0), information, size, loglik

@@ -35,6 +35,7 @@ from sklong._models.mixture import laplace
 from sklong._models.mixture.equations import BETA, MIXING, CountBlock, Mixture
 from sklong._models.mixture.fit import maximise, observed_information
 from sklong._models.mixture.mixing import Mixing
+from sklong._models.mixture.stacks import laid_out
 from sklong._notes import note, warn
 from sklong._progress import iteration_log
 from sklong._public import public
@@ -237,7 +238,8 @@ class LogitNormalBinomial(ProportionRegressor):
         )
         warn_collinear(columns.terms, basis.kept, null=basis.null)
         blocks = self._local_blocks(panel)
-        blocks.rewrite(lambda block: replace(block, x=np.ascontiguousarray(basis.apply(block.x))))
+        order: Any = laid_out if mixing.size > 1 else np.ascontiguousarray  # rows are then the integrals
+        blocks.rewrite(lambda block: replace(block, x=order(basis.apply(block.x))))
         residual = np.log((successes + 0.5) / (trials - successes + 0.5)) - panel.predictor(basis.back @ plain.params)
         theta = mixing.start(np.clip(np.std(residual), 0.2, 3.0))
         unreported = Part([], np.zeros((0, len(theta))), np.zeros(0, dtype=bool))

@@ -11,10 +11,7 @@ from scipy.special import expit
 
 from sklong._arrays import Array
 from sklong._linalg import inverses
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("...st,...t->...s", matrices, vectors)
+from sklong._models.mixture.stacks import laid_out, log_determinants, product, times
 
 
 def _log_binomial(logits: Array, successes: Array, trials: Array) -> Array:
@@ -39,10 +36,10 @@ def _empirical(successes: Array, trials: Array) -> Array:
 def find_mode(mean: Array, covariance: Array, successes: Array, trials: Array, near: Array | None = None) -> Mode:
     """Newton's method for all subjects at once. Each stops on its own, so that none affects another."""
     near = _empirical(successes, trials) if near is None else near
-    given = (part.T.copy() for part in (covariance, mean, successes, trials, near))
+    given = (np.ascontiguousarray(part.T) for part in (covariance, mean, successes, trials, near))
     logits, residual, log_joint, root, inverse = _climb(*given, tol=1e-9)
-    loglik = log_joint + 0.5 * np.linalg.slogdet(inverse)[1]
-    return Mode(logits.T.copy(), residual.T.copy(), inverse * (root[:, None] * root).T, loglik)
+    loglik = log_joint + 0.5 * log_determinants(inverse)
+    return Mode(laid_out(logits.T), laid_out(residual.T), laid_out(inverse * (root[:, None] * root).T), loglik)
 
 
 def _climb(
@@ -80,7 +77,7 @@ def _step(
     root = np.sqrt(np.maximum(trials * event * other, 1e-100))
     inverse = inverses((root[:, None] * covariance * root + np.eye(len(mean))[..., None]).transpose(2, 0, 1))
     working = root * (logits - mean) + (successes * other - (trials - successes) * event) / root
-    step = root * _times(inverse, working.T.copy()).T - residual
+    step = root * times(inverse, laid_out(working.T)).T - residual
     for _ in range(40):
         tried = residual + step
         shift = np.einsum("st...,t...->s...", covariance, tried)
@@ -94,7 +91,7 @@ def _step(
 
 def _posterior(mode: Mode, covariance: Array, trials: Array) -> tuple[Array, Array, Array, Array]:
     """M = (I + ΣW)⁻¹, the posterior variances, and the first two derivatives of W by the logits."""
-    event, shrinkage = expit(mode.logits), np.eye(trials.shape[1]) - covariance @ mode.precision
+    event, shrinkage = expit(mode.logits), np.eye(trials.shape[1]) - product(covariance, mode.precision)
     unit = event * (1 - event)
     variance = np.einsum("...st,...st->...s", shrinkage, covariance)
     return shrinkage, variance, trials * unit * (1 - 2 * event), trials * unit * (1 - 6 * unit)
@@ -116,13 +113,19 @@ def second_derivatives(mode: Mode, covariance: Array, jacobian: Array, trials: A
     with k last.
     """
     shrinkage, variance, first, second = _posterior(mode, covariance, trials)
-    posterior, transposed, by_mode = shrinkage @ covariance, shrinkage.transpose(0, 2, 1), -0.5 * variance * first
-    diagonal = 0.5 * variance * second + first * _times(posterior, by_mode)
-    inner = np.eye(trials.shape[1]) * diagonal[:, None] - 0.5 * first[:, None] * posterior**2 * first[:, :, None]
-    variances = np.einsum("nsku,nsu->nsk", np.tensordot(shrinkage, jacobian, (2, 1)), shrinkage)  # their derivatives
-    mixed = mode.precision @ np.tensordot(_times(transposed, by_mode), jacobian.T, 1)
-    mixed += transposed @ (0.5 * first[:, :, None] * variances)
-    return np.tensordot(mode.residual, jacobian.T, 1), mode.precision + transposed @ inner @ shrinkage, mixed
+    posterior, transposed = product(shrinkage, covariance), shrinkage.transpose(0, 2, 1)
+    by_mode, waves = -0.5 * variance * first, np.arange(trials.shape[1])
+    inner = posterior**2 * first[:, None] * (-0.5 * first[:, :, None])
+    inner[:, waves, waves] += 0.5 * variance * second + first * times(posterior, by_mode)
+    variances = np.einsum("nksu,nsu->nsk", product(shrinkage[:, None], jacobian), shrinkage)  # their derivatives
+    mixed = product(mode.precision, _along(jacobian, times(transposed, by_mode)))
+    mixed += product(transposed, 0.5 * first[:, :, None] * variances)
+    return _along(jacobian, mode.residual), mode.precision + product(product(transposed, inner), shrinkage), mixed
+
+
+def _along(jacobian: Array, vectors: Array) -> Array:
+    """Σₖ times each subject's vector, with k last."""
+    return laid_out(np.tensordot(jacobian, vectors.T, 1).T)
 
 
 def forecast(mean: Array, covariance: Array, successes: Array, trials: Array) -> tuple[Array, Array]:
@@ -136,7 +139,7 @@ def forecast(mean: Array, covariance: Array, successes: Array, trials: Array) ->
         logits[t - 1] += (centre[t - 1] - logits[t - 1]) / (1 + weight[t - 1] * np.maximum(variance[t - 1], 0.0))
         earlier = (part[:t] for part in (mean, successes, trials, logits))
         logits[:t], residual, _, root, inverse = _climb(covariance[:t, :t], *earlier, tol=1e-7)
-        between = (covariance[:t, t] * root).T.copy()
+        between = laid_out((covariance[:t, t] * root).T)
         centre[t] += (covariance[:t, t] * residual).sum(axis=0)
-        variance[t] -= np.einsum("ns,ns->n", between, _times(inverse, between))
+        variance[t] -= np.einsum("ns,ns->n", between, times(inverse, between))
     return centre.T, np.maximum(variance.T, 0.0)
