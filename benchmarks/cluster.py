@@ -18,7 +18,7 @@ from benchmarks.tools import show
 from sklong import GEEClassifier, OrdinalGEEClassifier
 from sklong.datasets import make_transition_panel
 
-WORKERS = 2
+WORKERS, ROUNDS = 2, 7
 LIMIT, FILES, SUBJECTS, NOISE = 600e6, 50, 10_000, 26  # for one worker, beyond its memory
 # Dask's self-monitoring takes CPU time by the second and not by the row, and so would measure how busy the machine is.
 QUIET = {
@@ -60,14 +60,15 @@ def within_memory():
     model, rows = GEEClassifier(**KEYS, corr="exchangeable", keep_history=False), []
     for n_subjects in (200_000, 1_000_000):
         X, y = simulated(n_subjects)
-        local = seconds(partial(model.fit, X, y), repeats=2)
-        expected = model.params_
+        expected = model.fit(X, y).params_
         with dask.config.set(QUIET), local_cluster(WORKERS) as client:
             frame = dd.from_pandas(X.assign(y=y), npartitions=2 * WORKERS).persist()
-            remote = seconds(partial(model.fit, frame.drop(columns="y"), frame["y"]), client, repeats=3)
+            here, there = partial(model.fit, X, y), partial(model.fit, frame.drop(columns="y"), frame["y"])
+            there()  # the workers import the package
+            local, remote = np.stack([(seconds(here), seconds(there, client)) for _ in range(ROUNDS)], axis=1)
         assert np.abs(model.params_ - expected).max() < 1e-8
-        row = {"rows": f"{len(X):,}", "seconds": remote[0]}
-        rows.append(row | dict(zip(("time / in memory", "CPU time / in memory"), remote / local, strict=True)))
+        row, ratios = {"rows": f"{len(X):,}", "seconds": np.median(remote[:, 0])}, np.median(remote / local, axis=0)
+        rows.append(row | dict(zip(("time / in memory", "CPU time / in memory"), ratios, strict=True)))
     show(f"GEE on Dask, {WORKERS} workers", rows)
 
 

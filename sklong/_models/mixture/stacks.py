@@ -29,7 +29,7 @@ def contracted(left: Array, right: Array) -> Array:
     """The sum over all axes but the last of each."""
     if left.strides[0] == left.itemsize:
         return np.dot(left.T.reshape(left.shape[-1], -1), right.T.reshape(right.shape[-1], -1).T)
-    return np.tensordot(left, right, [range(left.ndim - 1)] * 2)
+    return np.tensordot(left, right, (range(left.ndim - 1), range(left.ndim - 1)))
 
 
 def log_determinants(matrices: Array) -> Array:

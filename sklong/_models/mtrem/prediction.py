@@ -4,6 +4,7 @@ import numpy as np
 
 from sklong._arrays import Array, run_rows
 from sklong._data.history import Timeline
+from sklong._engine.batching import BLOCK_ROWS, slices
 from sklong._models.mtrem.blocks import earlier_outcomes, series_batches
 from sklong._models.mtrem.constraint import intercept
 from sklong._models.mtrem.form import group_of
@@ -23,7 +24,9 @@ def first_order_predictors(line: Timeline, constraint: str, first_wave: int) -> 
     now = line.values[:, :, MARGINAL]
     previous = earlier_outcomes(line.subject, line.wave, line.values[:, :, OUTCOME])
     gamma = np.where(np.isnan(previous), 0.0, line.values[:, :, GAMMA])
-    delta = intercept(constraint, now, np.roll(now, 1, axis=0), gamma, (line.wave == first_wave + 1)[:, None])
+    given, delta = (now, np.roll(now, 1, axis=0), gamma, (line.wave == first_wave + 1)[:, None]), np.empty(now.shape)
+    for at in slices(len(now), BLOCK_ROWS // now.shape[1]):
+        delta[at] = intercept(constraint, *(part[at] for part in given))
     return delta + gamma * (previous == 1), gamma != 0
 
 
