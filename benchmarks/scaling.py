@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 import sklong
 from benchmarks.peers import COEF, KEYS, floor, simulated
-from benchmarks.tools import peak_megabytes, show, timed
+from benchmarks.tools import in_turn, peak_megabytes, show, timed
 from sklong import datasets
 
 SIGNS = ["y1", "y2", "y3"]
@@ -59,11 +59,9 @@ def ten_times():
         for name, usual, tenfold in zip(
             ["fit", "predict"], *(calls(model, df, response) for df in (small, large)), strict=True
         ):
-            pairs = []
-            while len(pairs) < 2 or np.sum(pairs) < 4:
-                pairs.append([timed(lambda usual=usual: [usual() for _ in range(10)], 1)[0], timed(tenfold, 1)[0]])
-            (ten, seconds), memory = np.min(pairs, axis=0), peak_megabytes(tenfold)
-            row[f"{name}, s"] = f"{seconds:.3g} ({10 * seconds / ten:.1f}×)"
+            tens, times = in_turn(lambda usual=usual: [usual() for _ in range(10)], tenfold, seconds=8).T
+            seconds, memory = np.median(times), peak_megabytes(tenfold)
+            row[f"{name}, s"] = f"{seconds:.3g} ({10 * np.median(times / tens):.1f}×)"
             row[f"{name}, MB"] = f"{memory:.0f} ({memory / peak_megabytes(usual):.1f}×)"
             if name == "fit":
                 outcome = large[np.ravel(response)[0]]

@@ -36,8 +36,9 @@ def shrink(fitted: Pipeline, X: pd.DataFrame, y: Any, weight: Array | None, grou
         squares = np.bincount(group[free], (covariance @ target)[free] ** 2)
         penalty[free] = ((effective + _PRIOR[0]) / (squares + _PRIOR[1]))[group[free]]
     spread = penalty[: scaled.shape[1]] ** -0.5
-    model.fit(scaled * spread, y, sample_weight=weight)
-    model.coef_ = model.coef_ * spread
+    model.coef_ = model.coef_ / spread
+    model.set_params(warm_start=True).fit(scaled * spread, y, sample_weight=weight)
+    model.set_params(warm_start=False).coef_ = model.coef_ * spread
 
 
 def _information(design: Array, proba: Array, weight: Array) -> Array:
