@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sklong
-from tests.cases import CASES, panel, predictions
+from tests.cases import CASES, THOROUGH, panel, predictions
 
 CHOICES = {
     "GEE": {"corr": ["independence", "exchangeable", "ar1", "markov", "toeplitz", "unstructured"]},
@@ -83,4 +83,4 @@ def attempt(case, seed):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_finite_numbers_or_a_clear_error(case):
     first = 100 * CASES.index(case)
-    assert sum(attempt(case, seed) for seed in range(first, first + 8))
+    assert sum(attempt(case, seed) for seed in range(first, first + (16 if THOROUGH else 4)))

@@ -12,12 +12,16 @@ from sklearn.utils.validation import has_fit_parameter
 
 from sklong.metrics import make_scorer
 from sklong.model_selection import GroupTimeSplit, compare
-from tests.cases import CASES, KEYS, panel, predictions, table_of
+from tests.cases import CASES, KEYS, in_turn, panel, predictions, table_of
 from tests.support import close, scrambled
 
 every = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 conditional = pytest.mark.parametrize("case", [c for c in CASES if c.conditional], ids=lambda case: case.name)
 direct = pytest.mark.parametrize("case", [c for c in CASES if hasattr(c.estimator, "tol")], ids=lambda case: case.name)
+
+
+def half(mark, turn):
+    return pytest.mark.parametrize("case", in_turn(mark.args[1], turn), **mark.kwargs)
 
 
 def swapped(case, df, rows):
@@ -54,14 +58,14 @@ def test_history_stands_in_for_earlier_rows_and_leaks_no_later_ones(case):
     close(whole[first], predictions(model, X)[first], 1e-12)
 
 
-@conditional
+@half(conditional, 0)
 def test_passed_rows_take_precedence_over_history(case):
     X, y = case.data()
     model = case.new().fit(X, y)
     close(predictions(model, X, observed=y * np.nan), predictions(model, X), 1e-9)
 
 
-@conditional
+@half(conditional, 1)
 def test_without_history_no_id_is_kept(case):
     X, y = case.data(scrambled(panel(), "id").assign(id=lambda df: "secret-" + df["id"]))
     assert b"secret-" in pickle.dumps(case.new().fit(X, y))
@@ -88,7 +92,7 @@ def test_units_of_a_covariate_change_only_its_coefficient(case):
     close(table_of(other, "statistic"), table_of(model, "statistic"), 1e3 * case.tolerance)
 
 
-@every
+@half(every, 0)
 def test_keys_from_the_index_or_from_arguments(case):
     X, y = case.data()
     observed = {"observed": y.to_numpy()} if case.conditional else {}
@@ -100,7 +104,7 @@ def test_keys_from_the_index_or_from_arguments(case):
     close(predictions(model, bare, **observed, **keys), expected, 1e-12)
 
 
-@every
+@half(every, 1)
 def test_input_is_left_unchanged(case):
     X, y = case.data(scrambled(panel(), "id"))
     X_before, y_before = X.copy(), y.copy()
@@ -109,7 +113,7 @@ def test_input_is_left_unchanged(case):
     assert y.equals(y_before)
 
 
-@every
+@half(every, 0)
 def test_pickles_name_only_public_classes(case):
     X, y = case.data()
     model = case.new(**{"formula": "center(x1) + x2 + C(arm)"} if case.summarised else {}).fit(X, y)
@@ -187,13 +191,10 @@ def test_weights_act_as_copies_of_subjects(case):
         case.new().fit(X, y, sample_weight=1 + np.arange(len(X)))
 
 
-# The first case of each class meets every kind of split, and the others take turns.
-FIRST = {type(case.estimator): case.name for case in reversed(CASES)}.values()
 SPLITS = [
     pytest.param(case, holdout, id=f"{holdout}-{case.name}")
-    for at, case in enumerate(CASES)
     for turn, holdout in enumerate(["future", "subjects", "both"])
-    if case.name in FIRST or at % 3 == turn
+    for case in in_turn(CASES, turn, 3)
 ]
 
 
@@ -209,7 +210,7 @@ def test_every_kind_of_split(case, holdout):
         assert measure["conditional"] > measure["marginal"]
 
 
-@conditional
+@half(conditional, 1)
 def test_conditional_scorer_uses_training_waves(case):
     X, y = case.data(panel(400))  # enough for a chain of order 2, which has one wave of moves to learn from
     early = (X["wave"] < 4).to_numpy()

@@ -5,6 +5,7 @@ Each module here lists `CASES`, and `CHECKED`: the instances for scikit-learn's 
 """
 
 import importlib
+import os
 import pkgutil
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ from sklearn.base import clone, is_classifier
 from sklong.datasets import make_correlated_panel
 
 KEYS = {"subject": "id", "time": "wave"}
+THOROUGH = bool(os.environ.get("SKLONG_THOROUGH"))
 
 
 def panel(n_subjects=150, n_waves=4, seed=0, missed=0.08):
@@ -76,6 +78,11 @@ def predictions(estimator, X, **arguments):
         return estimator.predict(X, **arguments)[:, None]
     proba = estimator.predict_proba(X, **arguments)
     return np.hstack(proba) if isinstance(proba, list) else proba
+
+
+def in_turn(cases, turn, of=2):
+    """Tests of code that all estimators share take a part of the cases each, unless the run is THOROUGH."""
+    return list(cases) if THOROUGH else list(cases)[turn % of :: of]
 
 
 def _gather(name):

@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 
 from sklong import GEEClassifier, GEERegressor
 from sklong.exceptions import DataWarning
-from tests.cases import CASES, panel, predictions, table_of
+from tests.cases import CASES, in_turn, panel, predictions, table_of
 from tests.support import close, load
 
 ONE_EACH = list({type(case.estimator): case for case in CASES if not getattr(case.estimator, "formula", None)}.values())
@@ -70,8 +70,11 @@ HARMLESS = {
 }
 
 
-@every
-@pytest.mark.parametrize("change", HARMLESS)
+@pytest.mark.parametrize(
+    ("case", "change"),
+    [(case, change) for turn, change in enumerate(HARMLESS) for case in in_turn(ONE_EACH, turn, 3)],
+    ids=lambda each: getattr(each, "name", each),
+)
 def test_harmless_differences(case, change):
     X, y = case.data(DF)
     assert_clean(case, HARMLESS[change](X), y.to_numpy() if change == "repeated index" else y)

@@ -12,7 +12,7 @@ from sklong._data.waves import planned_waves
 from sklong.exceptions import DataWarning
 from sklong.model_selection import GroupTimeSplit
 from sklong.preprocessing import LagFeatures
-from tests.cases import CASES, KEYS, panel, predictions, table_of
+from tests.cases import CASES, KEYS, in_turn, panel, predictions, table_of
 
 PUNCTUAL = panel(100)
 PLAN = sorted(PUNCTUAL["wave"].unique().tolist())
@@ -23,7 +23,9 @@ def gee(df, formula="x1", corr="ar1", **settings):
     return GEERegressor(**KEYS, formula=formula, corr=corr, **settings).fit(df, df["real"])
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if "markov" not in repr(c.estimator)], ids=lambda case: case.name)
+@pytest.mark.parametrize(
+    "case", [c for c in in_turn(CASES, 0) if "markov" not in repr(c.estimator)], ids=lambda case: case.name
+)
 def test_jittered_visits_give_the_punctual_fit(case):
     (X, y), (late, _) = case.data(PUNCTUAL), case.data(JITTERED)
     expected, found = case.new().fit(X, y), case.new(schedule=PLAN).fit(late, y)

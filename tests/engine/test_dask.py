@@ -24,7 +24,7 @@ from sklong import (
 )
 from sklong.inference import bootstrap
 from sklong.model_selection import compare
-from tests.cases import KEYS, panel, predictions
+from tests.cases import KEYS, THOROUGH, panel, predictions
 from tests.support import close, scrambled
 
 DF = panel()
@@ -73,7 +73,13 @@ def assert_same_fit(model, df, y, columns=COLUMNS, weight=None, lazy=None):
         (GEERegressor(subject="id", corr="ar1", family="binomial", trials="n"), "successes", ["n"]),
     ],
 )
-def test_a_cluster_gives_the_fit_in_memory(client, model, y, extra):
+def test_partitions_give_the_fit_in_memory(request, model, y, extra):
+    on_cluster = THOROUGH or model.cov_type == "mancl_derouen"
+    with dask.config.set({"scheduler": request.getfixturevalue("client")} if on_cluster else NO_CLUSTER):
+        assert_same_fit_and_predictions(model, y, extra)
+
+
+def assert_same_fit_and_predictions(model, y, extra):
     df = scrambled(DF, "id").sort_values("arm", ascending=False, kind="stable")  # no partition has every arm
     fitted, local, lazy = assert_same_fit(model, df, y, COLUMNS + extra)
     for observed, given in ((None, None), (lazy[y], df[y])):

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 
 from sklong import GEEClassifier, plotting
 from sklong.model_selection import GroupTimeSplit, cross_val_proba
-from tests.cases import CASES, KEYS, panel
+from tests.cases import CASES, KEYS, in_turn, panel
 from tests.support import close
 
 NAME = r"cost $\oops$"
@@ -66,7 +66,7 @@ def test_what_is_drawn():
     assert plotting.FoldsDisplay.from_estimator(GroupKFold(3), X, **KEYS).roles.shape == (3, 30, 4)
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.parametrize("case", in_turn(CASES, 1), ids=lambda case: case.name)
 def test_every_estimator_can_be_drawn(case):
     X, y = case.data()
     model, response = case.new().fit(X, y), np.ravel(case.y)[0]
