@@ -65,9 +65,12 @@ class Solution:
 
         Under complete separation even the free directions have vast variances, so the angle to the others counts too.
         """
-        share = ((back @ np.linalg.qr(self.runaway)[0]) ** 2).sum(axis=1)
         swamped = ((back @ self.runaway) ** 2).sum(axis=1) > 1e3 * diagonal(back, self.bread())
-        return swamped | (share > 1e-4 * (back**2).sum(axis=1))
+        return swamped | (self.share_in_runaway(back) > 1e-4)
+
+    def share_in_runaway(self, back: Array) -> Array:
+        """Of each row's squared length."""
+        return ((back @ np.linalg.qr(self.runaway)[0]) ** 2).sum(axis=1) / np.maximum((back**2).sum(axis=1), 1e-300)
 
 
 def unsolved(params: Array, free: Array | None = None, runaway: Array | None = None) -> Solution:

@@ -143,3 +143,12 @@ def test_an_infinite_mean_is_not_taken_for_a_root(seed):
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         model = GEERegressor(**KEYS, family="gamma", link="inverse", corr="unstructured").fit(df, y)
     assert not model.converged_ and np.abs(model.predict(df)).max() > 1e9
+
+
+@pytest.mark.filterwarnings("ignore::sklong.exceptions.InferenceWarning")
+@pytest.mark.parametrize("code", [0, 9999, 999_999])
+def test_separation_names_only_the_rare_category_whatever_its_other_values(code):
+    df = panel().assign(rare=lambda df: 1 * (df["id"] < 5))
+    df["x2"] += code * df["rare"]
+    with pytest.warns(ConvergenceWarning, match="no finite estimate for 'rare'\\. "):
+        GEEClassifier(**KEYS, formula="x1 + x2 + rare").fit(df, df["event"] * (1 - df["rare"]))

@@ -76,7 +76,8 @@ def fit_cuts(panel: Panel, fit: Fit, responses: list[int], dropout: Any) -> Fit:
     def refit(weight: Array) -> tuple[Array, bool]:
         return cuts.outcome(solved(under_weights(fit, panel, dropout, weight), cuts.params, cuts.solution))
 
-    solution = solved(fit.blocks, layout.pack(start))
+    # Separation shows as information lost since the start, so a fit that has run away cannot be that start.
+    solution = solved(fit.blocks, np.zeros(layout.size) if fit.solution.runaway.shape[1] else layout.pack(start))
     rank = max(model.responses[j].basis.rank for j in responses)
     cuts: Fit = replace(
         fit, equations=equations, layout=layout, solution=solution, cross=None, n_coefficients=rank, refit=refit

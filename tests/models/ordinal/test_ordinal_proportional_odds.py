@@ -68,6 +68,19 @@ def test_a_term_separated_at_one_threshold_has_no_test(df):
     assert table["p_value"].isna().tolist() == [False, True, True]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_category_separated_at_every_threshold_leaves_the_other_tests(df):
+    rare = df["id"] < 6
+    df = df.assign(rare=1.0 * rare, y1=df["y1"].mask(rare, 1))
+    model = OrdinalGEEClassifier(**KEYS | {"formula": "x1 + x2 + rare"}).fit(df, df["y1"])
+    with pytest.warns(ConvergenceWarning, match="Separation.*rare"):
+        table = proportional_odds_test(model, df, df["y1"])
+    rest = df[~rare]
+    expected = proportional_odds_test(OrdinalGEEClassifier(**KEYS).fit(rest, rest["y1"]), rest, rest["y1"])
+    close(table["statistic"].iloc[:2], expected["statistic"].iloc[:2], 1e-5)
+    assert table["p_value"].iloc[2:].isna().all()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"link": "multinomial"}, "is for Ordinal"), ({"l2": 0.1}, "l2=0"), ({"formula": "1"}, "nothing to test")],
