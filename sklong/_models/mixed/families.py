@@ -1,5 +1,6 @@
 """The law of an outcome given its linear predictor η, under the canonical link."""
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -85,14 +86,11 @@ class Logistic(Outcome):
         self, y: Array, eta: Array, slopes: Array, n_nodes: int, size: int
     ) -> Iterator[tuple[slice, Array, Array]]:
         sign, far = 1 - 2 * y, reach(slopes, n_nodes)
-        held = n_nodes ** max(len(slopes) - 1, 1) * y.size
-        if held > _TABLE or not (np.maximum(sign * eta, 0.0) + far).max() < 700 / _TOGETHER:
+        if not (_table_fits(slopes, n_nodes) and (np.maximum(sign * eta, 0.0) + far).max() < 700 / _TOGETHER):
             yield from super().on_grid(y, eta, slopes, n_nodes, size)
             return
-        first, rest = factors(sign * eta, sign * slopes, n_nodes)
         before, width = self.loglik(y, eta).sum(axis=0), -(-len(y) // _TOGETHER)
-        for at in slices(len(rest), size // n_nodes):
-            odds = (first * rest[at, None]).reshape(-1, *y.shape)
+        for at, odds in _exponentials(sign * eta, sign * slopes, n_nodes, size):
             total = odds + 1
             product = total[:, :width].copy()
             for begin in range(width, len(y), width):
@@ -100,7 +98,7 @@ class Logistic(Outcome):
             gain = -before - np.log(product, out=product).sum(axis=1)
             odds /= total
             odds *= -sign
-            yield slice(at.start * n_nodes, at.stop * n_nodes), gain, odds
+            yield at, gain, odds
 
     def variance(self, y: Array, residual: Array) -> Array:
         return np.abs(residual) - residual**2
@@ -134,19 +132,27 @@ class Poisson(Outcome):
     def on_grid(
         self, y: Array, eta: Array, slopes: Array, n_nodes: int, size: int
     ) -> Iterator[tuple[slice, Array, Array]]:
-        held, far = n_nodes ** max(len(slopes) - 1, 1) * y.size, reach(slopes, n_nodes)
-        if held > _TABLE or not (eta.max() < _MODEST and far.max() < _LARGEST):
+        if not (_table_fits(slopes, n_nodes) and eta.max() < _MODEST and reach(slopes, n_nodes).max() < _LARGEST):
             yield from super().on_grid(y, eta, slopes, n_nodes, size)
             return
-        (first, rest), nodes = factors(eta, slopes, n_nodes), grid(n_nodes, len(slopes))[0]
-        before, pull = np.exp(eta).sum(axis=0), (y * slopes).sum(axis=1)
-        for at in slices(len(rest), size // n_nodes):
-            own, mean = slice(at.start * n_nodes, at.stop * n_nodes), (first * rest[at, None]).reshape(-1, *y.shape)
-            gain = np.einsum("kj,jn->kn", nodes[own], pull) - (mean.sum(axis=1) - before)
-            yield own, gain, np.subtract(y, mean, out=mean)
+        nodes, before, pull = grid(n_nodes, len(slopes))[0], np.exp(eta).sum(axis=0), (y * slopes).sum(axis=1)
+        for at, mean in _exponentials(eta, slopes, n_nodes, size):
+            gain = np.einsum("kj,jn->kn", nodes[at], pull) - (mean.sum(axis=1) - before)
+            yield at, gain, np.subtract(y, mean, out=mean)
 
     def variance(self, y: Array, residual: Array) -> Array:
         return y - residual
+
+
+def _table_fits(slopes: Array, n_nodes: int) -> bool:
+    return n_nodes ** max(len(slopes) - 1, 1) * math.prod(slopes.shape[1:]) <= _TABLE
+
+
+def _exponentials(middle: Array, slopes: Array, n_nodes: int, size: int) -> Iterator[tuple[slice, Array]]:
+    """exp(middle + b's) from `factors`, for about `size` nodes s at a time, and which they are."""
+    first, rest = factors(middle, slopes, n_nodes)
+    for at in slices(len(rest), size // n_nodes):
+        yield slice(at.start * n_nodes, at.stop * n_nodes), (first * rest[at, None]).reshape(-1, *middle.shape)
 
 
 def _exp(values: Array) -> Array:
