@@ -51,9 +51,7 @@ def _differences(panel: Panel, pairs: list[tuple[int, int]]) -> tuple[Array, ...
 def check_solution(solution: Solution, back: Array, terms: Sequence[Any], what: str, cure: str = "") -> bool:
     """Warn of separation or non-convergence, and say whether there was neither. `back` maps parameters to `terms`."""
     if solution.runaway.shape[1]:
-        if not (lost := solution.infinite(back)).any():  # a term all but collinear with another has a small share
-            share = solution.share_in_runaway(back)
-            lost = share > max(0.01 * share.max(initial=0.0), 1e-14)
+        lost = solution.infinite(back)
         names = listing([term for term, gone in zip(terms, lost, strict=True) if gone] or terms)
         warn(
             f"Separation in {what}: some outcomes are predicted perfectly, so there is no finite estimate for {names}. "

@@ -61,16 +61,15 @@ class Solution:
         return self.free @ inverse(self.free.T @ self.scoring.information @ self.free) @ self.free.T
 
     def infinite(self, back: Array) -> Array:
-        """Which rows of `back`, a map from the parameters, have no finite value.
+        """Which rows of `back`, the map from the parameters to all terms, have no finite value.
 
         Under complete separation even the free directions have vast variances, so the angle to the others counts too.
         """
         swamped = ((back @ self.runaway) ** 2).sum(axis=1) > 1e3 * diagonal(back, self.bread())
-        return swamped | (self.share_in_runaway(back) > 1e-4)
-
-    def share_in_runaway(self, back: Array) -> Array:
-        """Of each row's squared length."""
-        return ((back @ np.linalg.qr(self.runaway)[0]) ** 2).sum(axis=1) / np.maximum((back**2).sum(axis=1), 1e-300)
+        share = ((back @ np.linalg.qr(self.runaway)[0]) ** 2).sum(axis=1) / np.maximum((back**2).sum(axis=1), 1e-300)
+        if (lost := swamped | (share > 1e-4)).any():
+            return lost
+        return share > max(0.01 * share.max(initial=0.0), 1e-14)  # small for a term all but collinear with another
 
 
 def unsolved(params: Array, free: Array | None = None, runaway: Array | None = None) -> Solution:
