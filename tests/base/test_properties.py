@@ -65,7 +65,7 @@ def test_passed_rows_take_precedence_over_history(case):
     close(predictions(model, X, observed=y * np.nan), predictions(model, X), 1e-9)
 
 
-@half(conditional, 1)
+@conditional
 def test_without_history_no_id_is_kept(case):
     X, y = case.data(scrambled(panel(), "id").assign(id=lambda df: "secret-" + df["id"]))
     assert b"secret-" in pickle.dumps(case.new().fit(X, y))
@@ -104,7 +104,7 @@ def test_keys_from_the_index_or_from_arguments(case):
     close(predictions(model, bare, **observed, **keys), expected, 1e-12)
 
 
-@half(every, 1)
+@every
 def test_input_is_left_unchanged(case):
     X, y = case.data(scrambled(panel(), "id"))
     X_before, y_before = X.copy(), y.copy()
@@ -113,7 +113,7 @@ def test_input_is_left_unchanged(case):
     assert y.equals(y_before)
 
 
-@half(every, 0)
+@every
 def test_pickles_name_only_public_classes(case):
     X, y = case.data()
     model = case.new(**{"formula": "center(x1) + x2 + C(arm)"} if case.summarised else {}).fit(X, y)

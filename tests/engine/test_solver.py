@@ -43,6 +43,11 @@ def test_the_last_evaluation_is_whole_and_at_the_root():
     close(found.scoring.detail, found.params, 1e-9)
 
 
+def test_most_evaluations_are_quick_where_steps_shrink_slowly():
+    found, calls = counted(lambda params: logistic(params, inflation=1.2), np.zeros(3))
+    assert found.converged and calls[-1] == "whole" and calls.count("quick") > calls.count("whole")
+
+
 def test_extrapolation_takes_fewer_steps_to_the_same_root():
     def slow(params):
         return logistic(params, inflation=1.5)
