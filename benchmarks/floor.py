@@ -27,6 +27,9 @@ def models():
     latent = X[[]].assign(**{f"y{j}": mean + 0.6 * common + 0.8 * noise for j, noise in enumerate(own, 1)})
     events, grades = (latent > 0) * 1, latent[["y1", "y2"]].apply(np.digitize, bins=[-1, 0, 1])
     counts = rng.binomial(30, expit(latent["y1"]))
+    level, slope = rng.normal(size=(2, N_SUBJECTS + 1))[:, X["id"]]
+    visits = rng.poisson(np.exp(0.5 + 0.5 * mean + 0.5 * level + 0.15 * slope * X["wave"]))
+    poisson = sklong.MixedRegressor(**KEYS, family="poisson", random="1 + wave")
     return [
         ("GEE, exchangeable", sklong.GEEClassifier(**KEYS, corr="exchangeable"), X, y, 1.3),
         ("GMM, logit, default", sklong.GMMClassifier(**KEYS), X, y, 12),
@@ -36,6 +39,7 @@ def models():
         ("MTREM, three responses", sklong.MTREMClassifier(**KEYS), X, events, 45),
         ("Mixed, logistic", sklong.MixedClassifier(**KEYS), X, y, np.nan),
         ("Mixed, logistic, random slope", sklong.MixedClassifier(**KEYS, random="1 + wave"), X, y, np.nan),
+        ("Mixed, Poisson, random slope", poisson, X, visits, np.nan),
     ], partial(floor, X, y)
 
 
